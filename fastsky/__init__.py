@@ -1,0 +1,35 @@
+"""Exact gravitational-wave sky maps in under a second.
+
+The names in ``__all__`` are the public API. They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "localize": "pipeline",
+    "Localization": "localization",
+    "SkyMap": "skymap.skymap",
+    "Settings": "settings",
+    "load_settings": "settings",
+    "read_event": "io.event",
+    "Event": "event",
+    "Trigger": "event",
+    "Template": "event",
+    "Strain": "event",
+    "Spectrum": "event",
+    "FastLikelihood": "likelihood.fast",
+    "InputError": "errors",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastsky' has no attribute {name!r}")
+    return getattr(import_module(f"fastsky.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

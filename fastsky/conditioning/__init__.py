@@ -1,0 +1,1 @@
+"""From raw strain to a clean frequency series: segments, spectra and glitches."""

@@ -1,0 +1,44 @@
+"""Data that are ready for inner products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.event import Template
+
+
+@dataclass(frozen=True)
+class Band:
+    """The frequencies (first + k) * step, for k below count."""
+
+    step: float  # Hz
+    first: int
+    count: int
+
+    @property
+    def frequencies(self) -> Reals:
+        return np.arange(self.first, self.first + self.count) * self.step
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A stretch of one detector's data that was removed by inpainting."""
+
+    detector: str
+    gps_ns: int  # its centre
+    duration: float  # seconds
+    loudness: float | None = None  # the whitened peak in standard deviations; None for a manual gate
+
+
+@dataclass(frozen=True)
+class ConditionedData:
+    """Every detector on one frequency grid, so that (a|b) = Re sum(weights * a * conj(b))."""
+
+    gps_ns: int  # the trigger: time zero of the Fourier transform
+    template: Template  # with f_low, f_high and f_ref as used
+    detectors: tuple[str, ...]
+    band: Band
+    strain: Complexes  # d(f): (detector, frequency), 1/Hz
+    weights: Reals  # 4 df / S(f), and 0 where a detector has no usable data: (detector, frequency)
+    gates: tuple[Gate, ...] = ()

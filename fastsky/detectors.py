@@ -1,0 +1,51 @@
+"""Detector geometry in equatorial axes, in LAL's conventions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import lal
+import numpy as np
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.errors import InputError
+from fastsky.event import NANOSECONDS
+
+KNOWN_DETECTORS = tuple(sorted(lal.cached_detector_by_prefix))
+EARTH_LIGHT_TIME = 0.0213  # seconds from the geocentre to any detector, at most
+
+
+@dataclass(frozen=True)
+class Network:
+    """The detectors as they stood at the trigger time."""
+
+    positions: Reals  # (detector, 3), light seconds from the geocentre
+    tensors: Reals  # (detector, 3, 3)
+
+    @classmethod
+    def at(cls, detectors: Sequence[str], gps_ns: int) -> Self:
+        for name in detectors:
+            if name not in KNOWN_DETECTORS:
+                raise InputError(f"LAL knows no detector {name!r}. It has {', '.join(KNOWN_DETECTORS)}.")
+        sites = [lal.cached_detector_by_prefix[name] for name in detectors]
+        angle = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(*divmod(int(gps_ns), NANOSECONDS)))
+        cos, sin = np.cos(angle), np.sin(angle)
+        turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+        return cls(
+            positions=np.array([turn @ site.location / lal.C_SI for site in sites]),
+            tensors=np.array([turn @ site.response @ turn.T for site in sites]),
+        )
+
+    def delays(self, ra: Reals, dec: Reals) -> Reals:
+        """Seconds from the geocentre to each detector: (..., detector)."""
+        towards = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+        return -towards @ self.positions.T
+
+    def antenna(self, ra: Reals, dec: Reals, psi: Reals | float = 0.0) -> Complexes:
+        """F+ + i Fx: (..., detector)."""
+        cos, sin = np.cos(ra), np.sin(ra)
+        west = np.stack([sin, -cos, np.zeros_like(sin)], axis=-1)
+        north = np.stack([-np.sin(dec) * cos, -np.sin(dec) * sin, np.cos(dec)], axis=-1)
+        axis = west + 1j * north
+        dyad = (axis[..., :, None] * axis[..., None, :]).reshape(*axis.shape[:-1], 9)
+        return (dyad @ self.tensors.reshape(-1, 9).T) * np.exp(-2j * np.asarray(psi))[..., None]

@@ -1,0 +1,1 @@
+"""Overlaps, priors, and the fast and direct likelihoods."""

@@ -1,0 +1,56 @@
+"""The posterior as the sampler sees it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Integers, Reals
+
+Columns = dict[str, Reals]
+
+
+def phase_column(realisation: Integers, orbital_phase: Reals) -> Columns:
+    return {"phase": orbital_phase}
+
+
+@dataclass(frozen=True)
+class Target:
+    """Overlaps contracted into realisations, over whose index the chains step.
+
+    A realisation fixes whatever the kernel does not sample itself: calibration, noise spectrum, masses,
+    spins and, with harmonics or precession, the direction from which the binary is seen. The plain model
+    has one. With g the orbital phase and r the distance in Mpc, the signal in a detector is
+
+        orders == ():  (F+ (1 + cos^2 i)/2 - i Fx cos i) exp(2ig) e[0] / r, with the inclination i sampled
+        otherwise:     sum_n exp(i orders[n] g) (F+ e[2n] + Fx e[2n + 1]) / r
+
+    where orders is (2,) or (1, 2, ..., M) with M at most 6. A realisation's own time and phase offsets
+    should be taken out of e, so that all peak together, and put back by `time_shift` and `columns`.
+    """
+
+    gps_ns: int
+    detectors: tuple[str, ...]
+    series: Complexes  # C(t) of each e, complex64: (realisation, detector, time, basis)
+    gram: Complexes  # sum(weights conj(e_j) e_k): (realisation, detector, j, k)
+    start: float  # of the series, seconds from the trigger
+    step: float  # seconds; fine enough for cubic interpolation
+    window: tuple[float, float]  # the prior on the geocentre time of the series, seconds from the trigger
+    horizon: float  # max sigma_d of the face-on template, Mpc: sets the default distance limit
+    orders: tuple[int, ...] = ()
+    # Each realisation's share of the prior (prior over draw density over count), as a log: (realisation,)
+    log_prior: Reals = field(default_factory=lambda: np.zeros(1))
+    # The part of ln L that does not depend on the signal, as when the spectrum varies: (realisation,)
+    log_noise: Reals | None = None
+    time_shift: Reals | None = None  # geocent_time minus the time of the series: (realisation,), seconds
+    # The samples' columns that follow from (realisation, g): phase, and inclination if orders is set.
+    columns: Callable[[Integers, Reals], Columns] = phase_column
+    model: Mapping[str, Any] = field(default_factory=dict)  # for the summary: what made this target
+
+    def only(self, detector: int) -> Self:
+        """The same signal model with one detector's data."""
+        keep = slice(detector, detector + 1)
+        return replace(
+            self, detectors=self.detectors[keep], series=self.series[:, keep], gram=self.gram[:, keep]
+        )

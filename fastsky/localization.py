@@ -1,0 +1,44 @@
+"""What a run returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.conditioning.data import Gate
+from fastsky.event import Template, Trigger
+from fastsky.skymap.skymap import SkyMap
+
+
+@dataclass(frozen=True)
+class Localization:
+    """The sky map, with the samples and what is needed to judge them."""
+
+    skymap: SkyMap
+    trigger: Trigger
+    template: Template  # as used: refined, and with the band that the data allowed
+    detectors: tuple[str, ...]
+    snr: Mapping[str, float]  # each detector's matched-filter SNR, at the best sampled arrival times
+    snr_times: Reals  # (time,), seconds from the trigger
+    snr_series: Complexes  # z(t): (detector, time)
+    log_bsn: float  # ln Bayes factor of signal against noise
+    log_bci: float  # ln Bayes factor of a coherent signal against incoherent ones
+    effective_samples: float
+    converged: bool
+    diagnostics: Mapping[str, float]  # calls, acceptance, r_hat, effective_realisations
+    kernel: str  # avx512, avx2, portable or numpy
+    model: Mapping[str, Any]  # "name" is one line for the header; the rest is detail for the summary
+    gates: tuple[Gate, ...]
+    warnings: tuple[str, ...]
+    seconds: Mapping[str, float]  # read, precompute, sample, map, total
+    _draw_samples: Callable[[], dict[str, Reals]] = field(repr=False)
+
+    @property
+    def network_snr(self) -> float:
+        return sum(value**2 for value in self.snr.values()) ** 0.5
+
+    @cached_property
+    def samples(self) -> dict[str, Reals]:
+        """Equal-weight posterior draws by column, completed on first use."""
+        return self._draw_samples()

@@ -1,0 +1,1 @@
+"""Signal models: each is a basis for the precomputed likelihood."""

@@ -1,0 +1,1 @@
+"""The chains: proposals, diagnostics, the C kernel and its NumPy twin."""

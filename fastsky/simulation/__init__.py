@@ -1,0 +1,1 @@
+"""Injections and P-P tests."""

@@ -1,0 +1,1 @@
+"""The mesh, distance layers, credible regions and plots."""
