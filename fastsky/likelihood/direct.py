@@ -1,0 +1,41 @@
+"""The likelihood from its definition, with LAL's waveform and geometry. It is slow, and it is the judge."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import lal
+import numpy as np
+
+from fastsky.arrays import Complexes
+from fastsky.conditioning.data import ConditionedData
+from fastsky.event import NANOSECONDS, SPIN_NAMES
+from fastsky.waveform import polarisations
+
+
+def signal(data: ConditionedData, row: Mapping[str, float]) -> Complexes:
+    """h_d(f) for one row of the samples table: (detector, frequency).
+
+    A row may give `time`, in seconds from the trigger, in place of the coarser `geocent_time`.
+    """
+    varied = {name: float(row[name]) for name in ("mass1", "mass2", *SPIN_NAMES) if name in row}
+    template = replace(data.template, **varied)  # type: ignore[arg-type]
+    plus, cross = polarisations(template, data.band, float(row["inclination"]), float(row["phase"]))
+    seconds, nanoseconds = divmod(data.gps_ns, NANOSECONDS)
+    time = row["time"] if "time" in row else row["geocent_time"] - seconds - nanoseconds / NANOSECONDS
+    epoch = lal.LIGOTimeGPS(seconds, nanoseconds) + float(time)
+    sidereal = lal.GreenwichMeanSiderealTime(epoch)
+    ra, dec, psi = (float(row[name]) for name in ("ra", "dec", "psi"))
+    signals = []
+    for name in data.detectors:
+        site = lal.cached_detector_by_prefix[name]
+        f_plus, f_cross = lal.ComputeDetAMResponse(site.response, ra, dec, psi, sidereal)
+        arrival = time + lal.TimeDelayFromEarthCenter(site.location, ra, dec, epoch)
+        shift = np.exp(-2j * np.pi * arrival * data.band.frequencies)
+        signals.append((f_plus * plus + f_cross * cross) * shift)
+    return np.array(signals) / row["distance"]
+
+
+def log_likelihood(data: ConditionedData, row: Mapping[str, float]) -> float:
+    """(d|h) - (h|h)/2, summed over the detectors."""
+    model = signal(data, row)
+    return float(np.sum(data.weights * ((data.strain - model / 2) * model.conj()).real))

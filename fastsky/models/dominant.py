@@ -1,0 +1,25 @@
+"""The dominant mode of a binary with aligned spins: a basis of one function, h0."""
+
+from fastsky.conditioning.data import ConditionedData
+from fastsky.likelihood.overlaps import Overlaps, matched_filter
+from fastsky.likelihood.settings import PriorSettings
+from fastsky.likelihood.target import Target
+from fastsky.waveform import face_on
+
+
+def dominant_overlaps(data: ConditionedData, prior: PriorSettings) -> Overlaps:
+    return matched_filter(data, face_on(data.template, data.band), prior.time_window)
+
+
+def dominant_target(overlaps: Overlaps) -> Target:
+    return Target(
+        gps_ns=overlaps.gps_ns,
+        detectors=overlaps.detectors,
+        series=overlaps.series.transpose(0, 2, 1)[None].astype("complex64"),
+        gram=overlaps.gram[None],
+        start=overlaps.grid.start,
+        step=overlaps.grid.step,
+        window=overlaps.grid.window,
+        horizon=float(overlaps.sigma.max()),
+        model={"name": "dominant mode"},
+    )
