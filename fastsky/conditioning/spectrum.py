@@ -1,0 +1,114 @@
+"""From a PSD as it was given to the weights of the inner product."""
+
+import math
+
+import numpy as np
+
+from fastsky.arrays import Booleans, Reals
+from fastsky.conditioning import chirp
+from fastsky.conditioning.data import Band
+from fastsky.errors import InputError
+from fastsky.event import Spectrum, Template
+from fastsky.notices import log, warn
+
+PLAUSIBLE = (1e-54, 1e-34)  # 1/Hz: the best sensitivity of any ground-based detector lies well within
+_CELL = 0.01  # in ln f: the resolution at which a roll-off is sought
+_LOOK_BACK = 35  # cells, half an octave
+_FALL = math.log(0.4)
+_BUCKET = (50.0, 80.0)  # Hz: noise does not plunge on going down from the first, or up from the second
+
+
+def median(values: Reals) -> Reals:
+    """The upper median along the last axis. NumPy's own would import numpy.ma, which is slow to load."""
+    middle = values.shape[-1] // 2
+    return np.partition(values, middle, axis=-1)[..., middle]
+
+
+def _known(spectrum: Spectrum) -> Booleans:
+    return (spectrum.values > 0) & (spectrum.values < np.inf) & (spectrum.frequencies > 0)
+
+
+def usable_band(name: str, spectrum: Spectrum, template: Template, f_low: float, f_high: float) -> Reals:
+    """The part of f_low to f_high in which this PSD can be believed, in Hz: (2,)."""
+    known = _known(spectrum)
+    frequencies, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
+    label = f"{name}'s PSD ({spectrum.source})"
+    if len(frequencies) < 2:
+        raise InputError(f"{label} has no positive, finite values. Give another with --psd {name}:FILE.")
+    low, high = _without_roll_off(frequencies, values)
+    covered = f"{low:g} to {high:g} Hz"
+    if not max(low, f_low) * 1.01 < min(high, f_high):
+        raise InputError(
+            f"{label} is usable from {covered}, which leaves nothing of the band {f_low:g} to {f_high:g} Hz. "
+            "Give a wider PSD, or change --f-low."
+        )
+    _check_magnitude(name, label, float(median(values[(frequencies >= low) & (frequencies <= high)])))
+    # A PSD commonly stops a bin short of a round number, and an open-ended band asks for no particular top.
+    asked = min(f_high, chirp.last_frequency(template), f_high if template.f_high else 400.0)
+    if low > f_low + 1.001 * min(frequencies[1] - frequencies[0], 1.0) or frequencies[-1] < 0.99 * asked:
+        warn(f"{label} is usable only from {covered}, so the rest of {f_low:g} to {f_high:g} Hz is left out.")
+    elif high < min(f_high, frequencies[-1]):
+        log.info("%s rolls off above %g Hz, so the band ends there.", label, high)
+    return np.array([max(low, f_low), min(high, f_high)])
+
+
+def _check_magnitude(name: str, label: str, typical: float) -> None:
+    if typical > PLAUSIBLE[1]:
+        cause = f"far too large for a PSD. If the file holds an ASD, pass it as --asd {name}:FILE"
+    elif typical < PLAUSIBLE[0]:
+        cause = f"far too small. If a PSD was given with --asd, pass it as --psd {name}:FILE"
+    else:
+        return
+    raise InputError(f"{label} is about {typical:.0e} /Hz, which is {cause}.")
+
+
+def _without_roll_off(frequencies: Reals, values: Reals) -> tuple[float, float]:
+    """The range left once the stop bands of any high-pass and anti-alias filters are cut off.
+
+    A filter takes away the signal with the noise, so those bins would get huge weights and hold nothing.
+    """
+    cells = np.floor(np.log(frequencies) / _CELL)
+    firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
+    sizes = np.diff(firsts, append=len(cells))
+    grid = np.arange(cells[0], cells[-1] + 1)
+    levels = np.interp(grid, cells[firsts], np.add.reduceat(np.log(values), firsts) / sizes)
+    edges = np.exp(grid * _CELL)
+    below = len(grid) - _kept_cells(levels[::-1], edges[::-1] < _BUCKET[0])
+    above = _kept_cells(levels, edges > _BUCKET[1])
+    return (
+        float(edges[below] if 0 < below < len(grid) else frequencies[0]),
+        float(edges[above] if above < len(grid) else frequencies[-1]),
+    )
+
+
+def _kept_cells(levels: Reals, eligible: Booleans) -> int:
+    """How many cells of ln S come before it falls well below its recent level and stays there."""
+    if len(levels) <= _LOOK_BACK:
+        return len(levels)
+    recent = median(np.lib.stride_tricks.sliding_window_view(levels[:-1], _LOOK_BACK))
+    for index in np.flatnonzero((levels[_LOOK_BACK:] < recent + _FALL) & eligible[_LOOK_BACK:]):
+        cell = index + _LOOK_BACK
+        # The far side of a broad bump also falls, but only to a level seen before.
+        if median(levels[cell:]) < min(recent[index], median(levels[max(cell - 105, 0) : cell])) + _FALL:
+            return int(np.flatnonzero(levels[:cell] >= recent[index] + _FALL / 4)[-1]) + 1
+    return len(levels)
+
+
+def inner_product_weights(spectrum: Spectrum, band: Band, f_low: float, f_high: float) -> Reals:
+    """4 df / S between these frequencies, and 0 outside them or beside a bad bin: (frequency,)."""
+    known = _known(spectrum)
+    given, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
+    frequencies = band.frequencies
+    noise = np.exp(np.interp(np.log(frequencies), np.log(given), np.log(values)))
+    if np.diff(given).min() < band.step / 1.5:
+        # Sampling a finer PSD could step over a narrow line, whose power falls in our bin all the same.
+        bins = np.rint(given / band.step).astype(int) - band.first
+        inside = (bins >= 0) & (bins < band.count)
+        counts = np.bincount(bins[inside], minlength=band.count)
+        means = np.bincount(bins[inside], values[inside], band.count) / np.maximum(counts, 1)
+        noise = np.where(counts > 1, means, np.maximum(noise, means))
+    slack = 1e-6 * band.step
+    usable = (frequencies >= f_low - slack) & (frequencies <= f_high + slack)
+    if not known.all():
+        usable &= np.interp(frequencies, spectrum.frequencies, known) > 1 - 1e-6
+    return np.where(usable, 4 * band.step / noise, 0.0)
