@@ -31,7 +31,7 @@ def note(payload, turn):
 def run(folder, names, fingerprint="1", cores=2):
     """The jobs that ran, and every job's record."""
     (folder / "calls").write_text("")
-    jobs = [Job(name, fingerprint, (folder, name), (folder / name,)) for name in names]
+    jobs = [Job(name, fingerprint, (folder, name), (name,)) for name in names]
     with Ledger(folder) as ledger:
         run_jobs(jobs, note, ledger, cores=cores)
         return sorted((folder / "calls").read_text().split()), {job.key: ledger.outcome(job) for job in jobs}
@@ -62,6 +62,7 @@ def test_failures_and_crashes_do_not_stop_the_others(tmp_path, capsys):
         "Failed: crash: The worker process was killed by SIGKILL.",
     ]
     assert not (tmp_path / "bad").exists()
+    assert (tmp_path / "stale/bad").read_text() == "from an earlier run"
     assert not list((tmp_path / ".fastsky/scratch").iterdir())
 
 

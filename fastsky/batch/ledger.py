@@ -31,7 +31,10 @@ class Job:
     key: str  # unique, and the same on every run
     fingerprint: str  # changes whenever the result would
     payload: Any = None  # goes to the work function by pickle
-    outputs: tuple[Path, ...] = ()  # the job is done again if one of these is missing
+    outputs: tuple[str, ...] = ()  # files in the output folder; the job is done again if one is missing
+    # The stamp of each file that the job reads, by path. A new or changed file makes the job run again.
+    # One that has gone does not: low-latency frames expire within minutes.
+    inputs: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,11 @@ class Record:
     status: str  # DONE, BAD_INPUT or FAULT
     result: Mapping[str, Any] = field(default_factory=dict)  # what the work function returned
     error: str = ""
+    inputs: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, job: Job, status: str, result: Mapping[str, Any] | None = None, error: str = "") -> Self:
+        return cls(job.key, job.fingerprint, status, result or {}, " ".join(error.splitlines()), job.inputs)
 
 
 def digest(*values: Any) -> str:
@@ -54,6 +62,7 @@ class Ledger:
     """The state of one output folder. Open it once per process: locks belong to the process."""
 
     def __init__(self, output: Path) -> None:
+        self.output = output
         self.folder = output / ".fastsky"
         try:
             for name in ("records", "scratch"):
@@ -91,7 +100,9 @@ class Ledger:
         record = self.read(job.key)
         if record is None or record.fingerprint != job.fingerprint:
             return None
-        if record.status == DONE and not all(path.is_file() for path in job.outputs):
+        if not job.inputs.items() <= record.inputs.items():
+            return None
+        if record.status == DONE and not all((self.output / name).is_file() for name in job.outputs):
             return None
         return record
 
@@ -100,8 +111,14 @@ class Ledger:
         record = self.outcome(job)
         return record if record and record.status == DONE else None
 
-    def write(self, record: Record) -> None:
-        """Store the record of a job that this process has claimed."""
+    def write(self, job: Job, record: Record) -> None:
+        """Store how a job ended. This process must have claimed it."""
+        if record.status != DONE:
+            # Outputs left from other inputs would pass for this job's, but may be beyond making again.
+            for name in job.outputs:
+                if (self.output / name).is_file():
+                    (self.output / "stale").mkdir(exist_ok=True)
+                    (self.output / name).replace(self.output / "stale" / name)
         draft = self.scratch(record.key) / "record"
         fields = {"format_version": FORMAT_VERSION, **asdict(record)}
         draft.write_text(json.dumps(fields, default=lambda value: value.tolist()))

@@ -38,6 +38,7 @@ class Turn:
     """What one job may use."""
 
     threads: int
+    output: Path  # the folder for results
     scratch: Path  # for unfinished files; removed afterwards, even if the run is killed
 
 
@@ -120,7 +121,9 @@ class Pool:
             worker = self._idle_worker()
             worker.job, worker.threads = job, (free + index) // len(starting)
             with suppress(BrokenPipeError):  # a dead worker is found when its pipe is read
-                worker.pipe.send((job, Turn(worker.threads, self._ledger.scratch(job.key))))
+                worker.pipe.send(
+                    (job, Turn(worker.threads, self._ledger.output, self._ledger.scratch(job.key)))
+                )
         return finished
 
     def _idle_worker(self) -> _Worker:
@@ -145,12 +148,8 @@ class Pool:
         except (EOFError, ConnectionError):
             code = self._dismiss(worker)
             cause = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
-            record = Record(job.key, job.fingerprint, FAULT, error=f"The worker process {cause}.")
-        if record.status != DONE:
-            for path in job.outputs:  # left from other inputs, they would pass for this job's
-                with suppress(OSError):
-                    path.unlink()
-        self._ledger.write(record)
+            record = Record.of(job, FAULT, error=f"The worker process {cause}.")
+        self._ledger.write(job, record)
         self._ledger.release(job.key)
         worker.job, worker.threads = None, 0
         return record
@@ -178,13 +177,12 @@ def _serve(work: Work, pipe: Connection, inherited: list[Connection], parent: in
 
 def _attempt(work: Work, job: Job, turn: Turn) -> Record:
     try:
-        return Record(job.key, job.fingerprint, DONE, work(job.payload, turn))
+        return Record.of(job, DONE, work(job.payload, turn))
     except InputError as error:
-        status, message = BAD_INPUT, str(error)
+        return Record.of(job, BAD_INPUT, error=str(error))
     except Exception as error:
         log.info("%s failed", job.key, exc_info=True)
-        status, message = FAULT, f"{type(error).__name__}: {error}"
-    return Record(job.key, job.fingerprint, status, error=" ".join(message.splitlines()))
+        return Record.of(job, FAULT, error=f"{type(error).__name__}: {error}")
 
 
 def run_jobs(
@@ -208,6 +206,11 @@ def run_jobs(
                     if record.status != DONE:
                         failures.append(record)
     return failures
+
+
+def exit_code(failures: Sequence[Record]) -> int:
+    """2 if only bad input failed, and 1 if anything might pass on another try."""
+    return min((2 if record.status == BAD_INPUT else 1 for record in failures), default=0)
 
 
 def failure_line(record: Record) -> str:
