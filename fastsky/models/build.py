@@ -1,10 +1,12 @@
-"""Choose the signal model from the template and the settings, and build its target."""
+"""Choose the signal model from the template and the settings, and build its target.
+
+Every model but the plain one is imported only when it is used.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from fastsky.conditioning.data import ConditionedData
-from fastsky.errors import InputError
 from fastsky.event import Envelope, Template
 from fastsky.likelihood.target import Target
 from fastsky.models.dominant import dominant_overlaps, dominant_target
@@ -12,16 +14,26 @@ from fastsky.models.dominant import dominant_overlaps, dominant_target
 if TYPE_CHECKING:
     from fastsky.settings import Settings
 
-# Known to hold the (2, 2) mode alone, so that the usual run spends no waveform on finding that out.
-DOMINANT_ONLY = frozenset(
+_DOMINANT_ONLY = frozenset(
     {"IMRPhenomXAS", "IMRPhenomXAS_NRTidalv2", "IMRPhenomD", "IMRPhenomD_NRTidalv2", "TaylorF2"}
 )
+
+
+def known_dominant(template: Template) -> bool:
+    """Whether the (2, 2) mode is known to be all there is. Other templates are put to the test."""
+    return template.waveform in _DOMINANT_ONLY and not template.precessing
 
 
 def build_target(
     data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
 ) -> tuple[Target, Template]:
     """The posterior for the sampler, and the template that it was built around."""
-    if data.template.precessing or data.template.waveform not in DOMINANT_ONLY:
-        raise InputError(f"{data.template.waveform} is not supported. Try --approximant IMRPhenomXAS.")
+    if not known_dominant(data.template):
+        from fastsky.models.modes import fit_basis
+
+        basis = fit_basis(data)
+        if not basis.layout.dominant:
+            from fastsky.models.combined import modes_target
+
+            return modes_target(data, basis, calibration, settings)
     return dominant_target(dominant_overlaps(data, settings.prior)), data.template
