@@ -26,7 +26,9 @@ def split_uniq(uniq: Integers) -> tuple[Integers, Integers]:
 
 def _even_bits(value: Integers) -> Integers:
     value = value & 0x5555555555555555
-    for shift, mask in enumerate((0x3333333333333333, 0x0F0F0F0F0F0F0F0F, 0x00FF00FF00FF00FF, 0xFFFF0000FFFF)):
+    for shift, mask in enumerate(
+        (0x3333333333333333, 0x0F0F0F0F0F0F0F0F, 0x00FF00FF00FF00FF, 0xFFFF0000FFFF)
+    ):
         value = (value | value >> (1 << shift)) & mask
     return (value | value >> 16) & 0xFFFFFFFF
 

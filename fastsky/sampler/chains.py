@@ -1,0 +1,114 @@
+"""Samples the posterior until there is enough, and says whether there is."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastsky.arrays import Reals
+from fastsky.likelihood.settings import PriorSettings
+from fastsky.likelihood.target import Target
+from fastsky.notices import warn
+from fastsky.sampler.adapt import adapt, next_job
+from fastsky.sampler.engine import Engine
+from fastsky.sampler.job import CHAINS, ENSEMBLES, IMPOSSIBLE, LOG_WEIGHT, LONGITUDE, RING, TIME, Job, Sums
+from fastsky.sampler.problem import Problem
+from fastsky.sampler.settings import SamplerSettings
+from fastsky.sampler.tally import Tally
+from fastsky.skymap.mesh import Mesh
+
+_ALL_CHAINS = ENSEMBLES * CHAINS
+_ROUND_STEPS = 16384  # at most, between looks at the weights and at pending signals
+_MOVES_BETWEEN_SAMPLES = 8
+_MAX_R_HAT = 1.05
+_MAX_CELLS = 32_000  # 1.3 MB of FITS, which fits in an alert even as base64
+
+
+@dataclass(frozen=True)
+class Chains:
+    problem: Problem
+    mesh: Mesh
+    tally: Tally
+    states: Reals  # float32, thinned: (FIELDS, kept, chain)
+    r_hat: float
+    converged: bool
+    calls: int  # with those that trained the proposal
+    kernel: str
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        return {
+            "calls": self.calls,
+            "acceptance": self.tally.acceptance,
+            "r_hat": self.r_hat,
+            "effective_realisations": self.tally.effective_realisations,
+        }
+
+
+@dataclass(frozen=True)
+class Survey:
+    log_evidence: float
+    realisation_weights: Reals  # each one's share of the posterior
+
+
+def survey(
+    target: Target, prior: PriorSettings, settings: SamplerSettings, effective_samples: int = 5000
+) -> Survey:
+    """A short run, for models that choose their realisations by it."""
+    _, tally = adapt(Problem.of(target, prior), Engine.of(settings), effective_samples)
+    return Survey(tally.log_evidence, tally.realisation)
+
+
+def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> Chains:
+    problem, engine = Problem.of(target, prior), Engine.of(settings)
+    wanted = settings.effective_samples or (200_000 if target.orders else 1_000_000)
+    budget = settings.max_calls or 400 * max(wanted, 100_000)
+    job, pilot = adapt(problem, engine, min(max(wanted / 25, 5000), 200_000))
+    job = next_job(job, pilot, 1.0, min(max(wanted // 64, 2000), _MAX_CELLS))
+    tally, states = _produce(job, engine, pilot, wanted, budget, settings.samples)
+    r_hat = gelman_rubin(states[[RING, LONGITUDE, TIME]])
+    stuck = bool((states[LOG_WEIGHT] <= IMPOSSIBLE).any())
+    converged = tally.effective_samples >= wanted and r_hat < _MAX_R_HAT and not stuck
+    if not converged:
+        warn(
+            f"THE CHAINS HAVE NOT CONVERGED: {tally.effective_samples:,.0f} of {wanted:,} effective samples "
+            f"and R-hat {r_hat:.3f} after {engine.calls:,} proposals. The map may be noisy or wrong. "
+            "Check the data and the template, or raise sampler.max_calls."
+        )
+    return Chains(problem, job.proposal.mesh, tally, states, r_hat, converged, engine.calls, engine.name)
+
+
+def _produce(
+    job: Job, engine: Engine, pilot: Tally, wanted: int, budget: int, samples: int
+) -> tuple[Tally, Reals]:
+    """Run with the proposal held fixed, as detailed balance needs."""
+    rows = max(math.ceil(samples / _ALL_CHAINS), 16)
+    allowed = budget // _ALL_CHAINS
+    steps = min(_steps_for(wanted, pilot), allowed)
+    stride = max(steps // (2 * rows), math.ceil(_MOVES_BETWEEN_SAMPLES / max(pilot.acceptance, 1e-3)))
+    stride = max(1, min(stride, _ROUND_STEPS, allowed // rows))
+    sums, kept, taken = Sums.empty(job.proposal), [], 0
+    steps = max(steps // 2, rows * stride)  # the pilot's proposal was the poorer one
+    while True:
+        steps = stride * math.ceil(min(steps, _ROUND_STEPS) / stride)
+        kept.append(engine.advance(job, sums, steps, stride))
+        taken += steps
+        tally = Tally.of(job, sums)
+        short = min(math.ceil(1.01 * _steps_for(wanted, tally)), allowed) - taken
+        if tally.effective_samples >= wanted:
+            short = 0
+        steps = max(min(short, 2 * taken), rows * stride - taken)
+        if steps <= 0:
+            return tally, np.concatenate(kept, axis=1)
+
+
+def _steps_for(effective_samples: int, tally: Tally) -> int:
+    return math.ceil(effective_samples / tally.effective_samples * tally.calls / _ALL_CHAINS)
+
+
+def gelman_rubin(values: Reals) -> float:
+    """The largest split R-hat of (parameter, step, chain): near 1 when every half chain looks the same."""
+    length = values.shape[1] // 2
+    halves = np.concatenate([values[:, :length], values[:, -length:]], axis=2).astype(float)
+    within, between = halves.var(axis=1, ddof=1).mean(axis=1), halves.mean(axis=1).var(axis=1, ddof=1)
+    return float(np.sqrt((length - 1) / length + between / np.maximum(within, 1e-30)).max())

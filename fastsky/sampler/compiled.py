@@ -1,0 +1,82 @@
+"""The bridge to the C kernel. ctypes releases the GIL, so ensembles run on Python threads."""
+
+import ctypes
+from ctypes import c_float, c_int32, c_uint32, c_uint64, c_void_p
+from functools import cache, partial
+from importlib.util import find_spec
+from typing import Any
+
+from fastsky.arrays import Reals
+from fastsky.sampler.job import CHAINS, Job, Kernel, Steps, Sums
+from fastsky.sampler.proposal import Urn
+
+_WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class _Urn(ctypes.Structure):
+    _fields_ = [*_fields(c_void_p, "tickets log_weight"), ("size", c_uint64)]
+
+
+class _Job(ctypes.Structure):
+    _fields_ = [
+        *_fields(c_void_p, "geometry series norms table"),
+        *_fields(c_int32, "detectors realisations times harmonics table_rows table_columns"),
+        *_fields(c_float * 2, "window table_snr table_amplitude"),
+        ("cells", c_void_p),
+        *_fields(_Urn, "sky time realisation"),
+        ("centre", c_float * 3),
+        *_fields(c_float, "first_time time_bin heat log_scale"),
+        ("seed", c_uint64),
+        *_fields(c_uint32, "first_step steps stride"),
+    ]
+
+
+class _Ensemble(ctypes.Structure):
+    _fields_ = [
+        ("first_chain", c_uint32),
+        *_fields(c_void_p, "state kept sky time realisation accepted peak"),
+    ]
+
+
+@cache
+def available() -> dict[str, Kernel]:
+    """The compiled kernels that this processor can run, fastest first. Empty if none was built."""
+    spec = find_spec("fastsky.sampler._kernel")
+    if spec is None:
+        return {}
+    try:
+        library = ctypes.CDLL(spec.origin)
+    except OSError:
+        return {}
+    names = [name for name, width in _WIDTHS.items() if width <= library.fastsky_width()]
+    return {name: partial(_run, getattr(library, f"fastsky_{name}")) for name in names}
+
+
+def _address(array: Any) -> int:
+    if not array.flags.c_contiguous:
+        raise ValueError("the kernel needs contiguous arrays")
+    return array.__array_interface__["data"][0]
+
+
+def _urn(urn: Urn) -> _Urn:
+    return _Urn(_address(urn.tickets), _address(urn.log_weight), len(urn.tickets))
+
+
+def _run(entry: Any, job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Reals) -> None:
+    problem, proposal, table = job.problem, job.proposal, job.problem.table
+    realisations, detectors, times, _ = problem.series.shape
+    packed = _Job(
+        *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
+        detectors, realisations, times, problem.harmonics, *table.values.shape[:2],
+        problem.window, table.snr_axis, table.amplitude_axis,
+        _address(job.cells), _urn(job.sky), _urn(job.time), _urn(job.realisation),
+        tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
+        steps.seed, steps.first, steps.count, steps.stride,
+    )  # fmt: skip
+    totals = (sums.sky, sums.time, sums.realisation, sums.accepted, sums.peak)
+    arrays = (sums.state[ensemble], kept, *(total[ensemble] for total in totals))
+    entry(ctypes.byref(packed), ctypes.byref(_Ensemble(ensemble * CHAINS, *map(_address, arrays))))

@@ -1,0 +1,40 @@
+/* What Python hands to the kernel. compiled.py mirrors it; problem.py and proposal.py explain the arrays. */
+#include <stdint.h>
+
+enum { MAX_HARMONICS = 6, CHAINS = 32 };
+enum { LOG_WEIGHT, RING, OFFSET, LONGITUDE, TIME, REALISATION, ORIENTATION, FIELDS = ORIENTATION + 4 };
+enum { COUNT, WEIGHT, WEIGHT_SQUARED, DISTANCE, DISTANCE_SQUARED, SUMS };
+
+typedef struct {
+    const uint16_t *tickets; /* each outcome appears in proportion to its probability */
+    const float *log_weight; /* by outcome: ln(prior / probability) */
+    uint64_t size;           /* of tickets */
+} Urn;
+
+typedef struct {
+    /* The posterior */
+    const float *geometry; /* (detector, 9) */
+    const float *series;   /* (realisation, detector, time, basis, 2) */
+    const float *norms;    /* (realisation, detector, lag, 8) */
+    const float *table;    /* (snr, amplitude, 4) */
+    int32_t detectors, realisations, times, harmonics, table_rows, table_columns;
+    float earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
+    /* The proposal */
+    const float *cells; /* (cell, 8) */
+    Urn sky, time, realisation;
+    float centre[3], first_time, time_bin, heat, log_scale;
+    /* This run */
+    uint64_t seed;
+    uint32_t first_step, steps, stride;
+} Job;
+
+/* One ensemble of CHAINS chains. Threads share nothing that they write. */
+typedef struct {
+    uint32_t first_chain;
+    float *state;             /* (FIELDS, CHAINS) */
+    float *kept;              /* (steps / stride, FIELDS, CHAINS) */
+    double *sky;              /* (cell, SUMS) */
+    double *time;             /* (bin,) */
+    double *realisation;      /* (realisation,) */
+    double *accepted, *peak;  /* the number of moves, and the largest log weight */
+} Ensemble;

@@ -1,0 +1,226 @@
+/* Multiple-try independence chains, one to a lane. twin.py states the same steps in NumPy. */
+#include "job.h"
+#include "vector.h"
+
+#include "orientation.h"
+
+typedef struct { real towards[3], plus[6], cross[6]; } Sky;
+
+INLINE integer draw(const Urn *urn, bits random) {
+    integer outcome;
+    UNROLLED for (int lane = 0; lane < WIDTH; lane++) outcome[lane] = urn->tickets[random[lane] * urn->size >> 32];
+    return outcome;
+}
+
+INLINE real look_up(const float *values, integer index) {
+    real found;
+    UNROLLED for (int lane = 0; lane < WIDTH; lane++) found[lane] = values[index[lane]];
+    return found;
+}
+
+/* The direction of a HEALPix point, and its polarisation tensors at psi = 0 as xx, yy, zz, xy, xz, yz. */
+INLINE Sky locate(real ring, real offset, real longitude) {
+    real width = clamp(smaller(ring, 4 - ring), 1e-12f, 1), drop = width * width * (1 / 3.f);
+    real z = where(width < 1, where(ring < 2, 1 - drop, drop - 1), (2 - ring) * (2 / 3.f));
+    real c = root(where(width < 1, drop * (2 - drop), 1 - z * z));
+    cplx ra = phasor(0.125f * (longitude + offset / width));
+    real wx = ra.im, wy = -ra.re, nx = -z * ra.re, ny = -z * ra.im;
+    return (Sky){{c * ra.re, c * ra.im, z},
+                 {wx * wx - nx * nx, wy * wy - ny * ny, -c * c, wx * wy - nx * ny, -nx * c, -ny * c},
+                 {2 * wx * nx, 2 * wy * ny, all(0), wx * ny + wy * nx, wx * c, wy * c}};
+}
+
+INLINE real ahead(const Sky *sky, const float *position) {
+    return sky->towards[0] * position[0] + sky->towards[1] * position[1] + sky->towards[2] * position[2];
+}
+
+/* One detector's F+ + i Fx, and its `basis` series at the arrival time. */
+INLINE cplx receive(const Job *job, int detector, int basis, const Sky *sky, real time, integer row, cplx *value) {
+    const float *geometry = job->geometry + 9 * detector;
+    real position = clamp(time - ahead(sky, geometry), 1, job->times - 2.5f);
+    integer index = truncated(position);
+    real x = position - to_real(index), inner = x * (x - 1), outer = (x + 1) * (x - 2);
+    real weight[4] = {inner * (2 - x) * (1 / 6.f), outer * (x - 1) * 0.5f, outer * x * -0.5f,
+                      inner * (x + 1) * (1 / 6.f)};
+    real tap[16 * MAX_HARMONICS];
+    index = (row * job->times + index - 1) * (2 * basis);
+    for (int k = 0; k < basis; k++) gather8(job->series + 8 * k, index, tap + 8 * k);
+    for (int k = 0; k < basis; k++) {
+        value[k] = (cplx){all(0), all(0)};
+        UNROLLED for (int n = 0; n < 4; n++) {
+            const real *sample = tap + 2 * (n * basis + k);
+            value[k] = plus(value[k], scaled((cplx){sample[0], sample[1]}, weight[n]));
+        }
+    }
+    cplx antenna = {all(0), all(0)};
+    UNROLLED for (int k = 0; k < 6; k++)
+        antenna = plus(antenna, scaled((cplx){sky->plus[k], sky->cross[k]}, all(geometry[3 + k])));
+    return antenna;
+}
+
+INLINE Circular sum_dominant(const Job *job, const Sky *sky, real time, integer realisation) {
+    Circular c = {.diagonal = all(TINY)};
+    for (int detector = 0; detector < job->detectors; detector++) {
+        integer row = realisation * job->detectors + detector;
+        cplx value, f = receive(job, detector, 1, sky, time, row, &value);
+        real norm = job->realisations > 1 ? look_up(job->norms, row * 8) : all(job->norms[8 * detector]);
+        c.right = plus(c.right, times(f, value));
+        c.left = plus(c.left, times(star(f), value));
+        c.diagonal += norm * abs2(f);
+        c.coupling = plus(c.coupling, scaled(times(f, f), norm));
+    }
+    return c;
+}
+
+INLINE void sum_views(const Job *job, int count, const Sky *sky, real time, integer realisation, Harmonics *h) {
+    memset(h->overlap, 0, count * sizeof h->overlap[0]);
+    memset(h->norm, 0, count * sizeof h->norm[0]);
+    for (int detector = 0; detector < job->detectors; detector++) {
+        integer row = realisation * job->detectors + detector;
+        cplx value[2 * MAX_HARMONICS], f = receive(job, detector, 2 * count, sky, time, row, value);
+        cplx square = times(f, f);
+        for (int n = 0; n < count; n++) {
+            h->overlap[n][0] = plus(h->overlap[n][0], mix(value[2 * n], f.re, value[2 * n + 1], f.im));
+            h->overlap[n][1] = plus(h->overlap[n][1], mix(value[2 * n], f.im, value[2 * n + 1], -f.re));
+            real g[8];
+            gather8(job->norms, (row * count + n) * 8, g);
+            cplx mean = {g[0], g[1]}, difference = {g[2], g[3]}, mixed = {g[4], g[5]};
+            h->norm[n][0] = plus(h->norm[n][0], scaled(mean, abs2(f)));
+            h->norm[n][1] = plus(h->norm[n][1], mix(difference, square.re, mixed, square.im));
+            h->norm[n][2] = plus(h->norm[n][2], mix(difference, square.im, mixed, -square.re));
+        }
+    }
+}
+
+/* ln of the distance integral less snr^2 / 2, and the mean of the distance and of its square. */
+INLINE void integrate_distance(const Job *job, const Try *chosen, real out[3]) {
+    real snr = root(larger(chosen->snr2, -chosen->snr2)), low[8], high[8];
+    snr = where(chosen->snr2 < 0, -snr, snr);
+    real y = clamp((snr - job->table_snr[0]) * job->table_snr[1], 0, job->table_rows - 1.001f);
+    real x = 0.5f * logarithm(chosen->norm + 1e-30f);
+    x = clamp((x - job->table_amplitude[0]) * job->table_amplitude[1], 0, job->table_columns - 1.001f);
+    integer row = truncated(y), column = truncated(x), index = (row * job->table_columns + column) * 4;
+    y -= to_real(row), x -= to_real(column);
+    gather8(job->table, index, low);
+    gather8(job->table + 4 * job->table_columns, index, high);
+    UNROLLED for (int k = 0; k < 3; k++) {
+        real left = low[k] + y * (high[k] - low[k]), right = low[k + 4] + y * (high[k + 4] - low[k + 4]);
+        out[k] = left + x * (right - left);
+    }
+}
+
+/* What one step proposes. It does not depend on the chains' state, so several are worked out side by side. */
+typedef struct {
+    real state[FIELDS], integral[3], threshold;
+    integer cell, bin, realisation;
+    bits random[4][2];
+    Try tries[VIEW_TRIES], chosen;
+} Move;
+
+INLINE void start_move(const Job *job, bits chain, uint32_t step, Move *move) {
+    UNROLLED for (int k = 0; k < 4; k++) threefry(job->seed, step + (bits){0}, 4 * chain + k, move->random[k]);
+    move->cell = draw(&job->sky, move->random[0][0]);
+    move->bin = draw(&job->time, move->random[0][1]);
+    move->realisation = job->realisations > 1 ? draw(&job->realisation, move->random[1][0]) : (integer){0};
+    move->threshold = logarithm((to_real((integer)(move->random[1][1] >> 9)) + 0.5f) * (1 / 8388608.f));
+}
+
+INLINE void place_move(const Job *job, Move *move) {
+    real cell[8], *state = move->state;
+    gather8(job->cells, move->cell * 8, cell);
+    real x = upper(move->random[2][0]), y = lower(move->random[2][0]);
+    state[RING] = cell[0] - cell[3] * (x + y);
+    state[OFFSET] = cell[1] + cell[3] * (x - y);
+    state[LONGITUDE] = cell[2];
+    state[TIME] = job->first_time + job->time_bin * (to_real(move->bin) + upper(move->random[2][1]));
+    state[REALISATION] = to_real(move->realisation);
+    state[LOG_WEIGHT] = cell[4] + look_up(job->time.log_weight, move->bin);
+    if (job->realisations > 1) state[LOG_WEIGHT] += look_up(job->realisation.log_weight, move->realisation);
+}
+
+INLINE void try_move(const Job *job, int harmonics, Move *move) {
+    real *state = move->state;
+    Sky sky = locate(state[RING], state[OFFSET], state[LONGITUDE]);
+    state[TIME] += ahead(&sky, job->centre);
+    if (harmonics) {
+        Harmonics h;
+        sum_views(job, harmonics, &sky, state[TIME], move->realisation, &h);
+        try_views(&h, harmonics, job->heat, move->random[3], move->tries);
+    } else {
+        Circular c = sum_dominant(job, &sky, state[TIME], move->realisation);
+        try_dominant(&c, job->heat, move->random[3], move->tries);
+    }
+}
+
+INLINE void pick_try(const Job *job, int count, Move *move) {
+    move->state[LOG_WEIGHT] += pick(move->tries, count, job->heat, lower(move->random[2][1]), &move->chosen);
+    UNROLLED for (int k = 0; k < 4; k++) move->state[ORIENTATION + k] = move->chosen.orientation[k];
+}
+
+INLINE void weigh_move(const Job *job, Move *move) {
+    real *state = move->state;
+    integrate_distance(job, &move->chosen, move->integral);
+    real log_weight = larger(state[LOG_WEIGHT] + job->heat * move->integral[0] - job->log_scale, all(-1e30f));
+    integer allowed = (state[TIME] >= job->earliest) & (state[TIME] <= job->latest);
+    state[LOG_WEIGHT] = where(allowed, log_weight, all(-1e30f));
+}
+
+/* Every proposal, accepted or not, adds its weight to the map and to the next proposal. */
+INLINE void tally(const Job *job, const Move *move, const Ensemble *out) {
+    float weights[WIDTH];
+    store(weights, exponential(move->state[LOG_WEIGHT]));
+    for (int lane = 0; lane < WIDTH; lane++) {
+        double weight = weights[lane], *sums = out->sky + SUMS * move->cell[lane];
+        sums[COUNT] += 1;
+        sums[WEIGHT] += weight;
+        sums[WEIGHT_SQUARED] += weight * weight;
+        sums[DISTANCE] += weight * move->integral[1][lane];
+        sums[DISTANCE_SQUARED] += weight * move->integral[2][lane];
+        out->time[move->bin[lane]] += weight;
+        if (job->realisations > 1) out->realisation[move->realisation[lane]] += weight;
+    }
+}
+
+enum { BATCH = 8 };
+
+INLINE void run(const Job *job, int harmonics, const Ensemble *out) {
+    for (int first = 0; first < CHAINS; first += WIDTH) {
+        bits chain, accepted = {0};
+        real state[FIELDS], peak = all(-1e30f);
+        for (int lane = 0; lane < WIDTH; lane++) chain[lane] = out->first_chain + first + lane;
+        for (int k = 0; k < FIELDS; k++) state[k] = load(out->state + k * CHAINS + first);
+        float *kept = out->kept + first;
+        for (uint32_t step = 0, due = job->stride; step < job->steps; step += BATCH) {
+            Move moves[BATCH];
+            int count = job->steps - step < BATCH ? job->steps - step : BATCH;
+            for (int n = 0; n < count; n++) start_move(job, chain, job->first_step + step + n, moves + n);
+            for (int n = 0; n < count; n++) place_move(job, moves + n);
+            for (int n = 0; n < count; n++) try_move(job, harmonics, moves + n);
+            for (int n = 0; n < count; n++) pick_try(job, harmonics ? VIEW_TRIES : DOMINANT_TRIES, moves + n);
+            for (int n = 0; n < count; n++) weigh_move(job, moves + n);
+            for (int n = 0; n < count; n++) {
+                const real *proposed = moves[n].state;
+                integer accept = proposed[LOG_WEIGHT] - state[LOG_WEIGHT] > moves[n].threshold;
+                UNROLLED for (int k = 0; k < FIELDS; k++) state[k] = where(accept, proposed[k], state[k]);
+                accepted -= (bits)accept;
+                peak = larger(proposed[LOG_WEIGHT], peak);
+                tally(job, moves + n, out);
+                if (--due) continue;
+                for (int k = 0; k < FIELDS; k++, kept += CHAINS) store(kept, state[k]);
+                due = job->stride;
+            }
+        }
+        for (int k = 0; k < FIELDS; k++) store(out->state + k * CHAINS + first, state[k]);
+        for (int lane = 0; lane < WIDTH; lane++) {
+            *out->accepted += accepted[lane];
+            if (peak[lane] > *out->peak) *out->peak = peak[lane];
+        }
+    }
+}
+
+/* The usual numbers of harmonics get copies of the loop with that number fixed. */
+TARGET void ENTRY(const Job *job, const Ensemble *out) {
+    if (job->harmonics == 0) run(job, 0, out);
+    else if (job->harmonics == 1) run(job, 1, out);
+    else run(job, job->harmonics, out);
+}

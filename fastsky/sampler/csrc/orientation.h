@@ -1,0 +1,121 @@
+/* Several tries at the binary's orientation for one sky position and time. See twin_orientation.py. */
+
+enum { DOMINANT_TRIES = 6, VIEW_TRIES = 15 };
+#define QUIET_NORM 0.25f
+
+typedef struct {
+    real snr2, norm; /* signed squared SNR, and (h|h) at unit distance */
+    real density;    /* of all the tries together, over the prior's */
+    real orientation[4];
+} Try;
+
+INLINE real reach(real norm) { return (norm + QUIET_NORM) * root(norm + QUIET_NORM); }
+
+/* Picks a try by a rough marginal likelihood. Returns the log of the summed weights, less the pick's reach. */
+INLINE real pick(const Try *tries, int count, float heat, real uniform, Try *chosen) {
+    real top = all(0), total = all(0), below[VIEW_TRIES];
+    for (int k = 0; k < count; k++) top = larger(tries[k].snr2, top);
+    for (int k = 0; k < count; k++) {
+        real rough = exponential(0.5f * heat * (larger(tries[k].snr2, all(0)) - top));
+        below[k] = total;
+        total += rough * reach(tries[k].norm) / tries[k].density;
+    }
+    *chosen = tries[0];
+    for (int k = 1; k < count; k++) {
+        integer take = uniform * total > below[k];
+        chosen->snr2 = where(take, tries[k].snr2, chosen->snr2);
+        chosen->norm = where(take, tries[k].norm, chosen->norm);
+        UNROLLED for (int n = 0; n < 4; n++)
+            chosen->orientation[n] = where(take, tries[k].orientation[n], chosen->orientation[n]);
+    }
+    return 0.5f * heat * top + logarithm(total) - heat * logarithm(reach(chosen->norm));
+}
+
+/* The network's response to the two circular polarisations, and the best-fitting mixture of them. */
+typedef struct {
+    cplx right, left, coupling, best_right, best_left;
+    real diagonal, power, fit, spread;
+} Circular;
+
+INLINE void fit_circular(Circular *c, float heat) {
+    real size = abs2(c->right) + abs2(c->left) + TINY, unit = 1 / root(size), inverse = 1 / c->diagonal;
+    c->right = scaled(c->right, unit), c->left = scaled(c->left, unit);
+    c->coupling = scaled(c->coupling, inverse);
+    c->power = size * inverse;
+    real loudness = heat * c->power + 4, ridge = 1.00001f + 2 / loudness;
+    c->best_right = minus(scaled(c->right, ridge), times(c->coupling, c->left));
+    c->best_left = minus(scaled(c->left, ridge), times(star(c->coupling), c->right));
+    c->fit = dot(c->right, c->best_right) + dot(c->left, c->best_left) + 1e-9f;
+    real determinant = ridge * ridge - abs2(c->coupling);
+    c->spread = 4 * determinant * determinant / (loudness * c->fit + determinant);
+}
+
+/* `right` and `left` have moduli p^2 and m^2, where p = (1 + cos inclination) / 2 = 1 - m. */
+INLINE Try try_circular(const Circular *c, cplx right, cplx left, real p, real m) {
+    real overlap = abs2(plus(times(star(right), c->right), times(star(left), c->left))) + 1e-12f;
+    real p3 = p * p * p, m3 = m * m * m;
+    real norm = larger(p3 * p + m3 * m + 2 * dot(right, times(left, c->coupling)), all(1e-7f));
+    real miss = abs2(minus(times(c->best_right, left), times(c->best_left, right)));
+    real inverse = 1 / (overlap * c->spread + miss + 1e-24f), tail = c->fit * c->spread * inverse;
+    real near_fit = 8 * tail * tail * overlap * inverse * p3 * m3;
+    real near_poles = 8 * (p3 * p3 * p + m3 * m3 * m);
+    return (Try){c->power * overlap / norm, c->diagonal * norm, 2 * (near_poles + near_fit),
+                 {right.re, right.im, left.re, left.im}};
+}
+
+INLINE void try_dominant(Circular *c, float heat, const bits random[2], Try tries[DOMINANT_TRIES]) {
+    fit_circular(c, heat);
+    cplx turn = phasor(lower(random[0])), aside = phasor(lower(random[1]));
+    real height = upper(random[0]), radius = upper(random[1]);
+    UNROLLED for (int k = 0; k < 2; k++) {
+        real p = root(root(root(height))), m = 1 - p;
+        cplx large = {p * p, all(0)}, small = scaled(turn, m * m);
+        tries[3 * k] = try_circular(c, large, small, p, m);
+        tries[3 * k + 1] = try_circular(c, small, large, m, p);
+
+        cplx step = scaled(aside, root(c->spread * (1 / root(radius) - 1)));
+        cplx right = minus(c->best_right, times(step, star(c->left)));
+        cplx left = plus(c->best_left, times(step, star(c->right)));
+        p = root(root(abs2(right) + 1e-30f)), m = root(root(abs2(left) + 1e-30f));
+        real unit = 1 / (p + m), square = unit * unit;
+        tries[3 * k + 2] = try_circular(c, scaled(right, square), scaled(left, square), p * unit, m * unit);
+
+        height = 1 - height, radius = 1 - radius;
+        turn = scaled(turn, all(-1)), aside = scaled(aside, all(-1));
+    }
+}
+
+/* (d|h) by harmonic as terms in cos and sin 2 psi, and (h|h) by lag as terms in 1, cos and sin 4 psi. */
+typedef struct { cplx overlap[MAX_HARMONICS][2], norm[MAX_HARMONICS][3]; } Harmonics;
+
+INLINE void try_views(const Harmonics *h, int count, float heat, const bits random[2], Try tries[VIEW_TRIES]) {
+    const cplx next_psi = {all(0.913545458f), all(0.406736643f)};     /* a fifteenth of a turn */
+    const cplx next_phase = {all(-0.737368878f), all(0.675490294f)};  /* the golden angle */
+    const int main = count > 1;
+    cplx psi = phasor(upper(random[0])), spin = phasor(upper(random[1]));
+    for (int k = 0; k < VIEW_TRIES; k++, psi = times(psi, next_psi), spin = times(spin, next_phase)) {
+        cplx twice = times(psi, psi), z = mix(h->overlap[main][0], psi.re, h->overlap[main][1], psi.im);
+        real norm = h->norm[0][0].re + h->norm[0][1].re * twice.re + h->norm[0][2].re * twice.im;
+        norm = larger(norm, 1e-6f * h->norm[0][0].re + TINY);
+        if (count == 1) {
+            tries[k] = (Try){abs2(z) / norm, norm, all(VIEW_TRIES), {psi.re, psi.im, all(1), all(0)}};
+            continue;
+        }
+        real size = root(abs2(z)) + 1e-9f, width = 1 / root(1 + 1.5f * heat * size * size / norm);
+        integer ahead = z.re > 0;
+        cplx half = {where(ahead, size + z.re, z.im), where(ahead, z.im, size - z.re)};
+        cplx aside = {spin.re, spin.im * width}, phase = times(half, aside);
+        phase = scaled(phase, 1 / root(abs2(phase)));
+        cplx power = phase;
+        real overlap = all(0), least = 1e-3f * norm;
+        for (int n = 0; n < count; n++, power = times(power, phase)) {
+            overlap += dot(power, mix(h->overlap[n][0], psi.re, h->overlap[n][1], psi.im));
+            if (n + 1 == count) break;
+            const cplx *lag = h->norm[n + 1];
+            norm += dot(star(power), plus(lag[0], mix(lag[1], twice.re, lag[2], twice.im)));
+        }
+        norm = larger(norm, least);
+        tries[k] = (Try){overlap * larger(overlap, -overlap) / norm, norm, VIEW_TRIES * abs2(aside) / width,
+                         {psi.re, psi.im, phase.re, phase.im}};
+    }
+}

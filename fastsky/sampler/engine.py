@@ -1,0 +1,79 @@
+"""Runs a kernel over the ensembles, on threads."""
+
+import os
+import threading
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Reals
+from fastsky.errors import InputError
+from fastsky.notices import warn
+from fastsky.sampler import compiled
+from fastsky.sampler.job import CHAINS, ENSEMBLES, FIELDS, Job, Kernel, Steps, Sums
+from fastsky.sampler.settings import SamplerSettings
+
+
+def allowed_threads() -> int:
+    """The cores that CPU affinity and OMP_NUM_THREADS leave to this process."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(cores, int(asked)) if asked.isdecimal() and int(asked) > 0 else cores
+
+
+@dataclass
+class Engine:
+    name: str
+    kernel: Kernel
+    threads: int
+    seed: int
+    steps_taken: int = 0  # by each chain, so that no random number is used twice
+
+    @classmethod
+    def of(cls, settings: SamplerSettings) -> Self:
+        kernels, name = compiled.available(), settings.kernel
+        if name == "auto":
+            name = next(iter(kernels), "numpy")
+            if not kernels:
+                warn(
+                    "The compiled kernel is missing, so sampling takes the slow NumPy path. "
+                    "Reinstall fastsky with a C compiler."
+                )
+        if name == "numpy":
+            from fastsky.sampler.twin import run
+
+            return cls(name, run, 1, settings.seed)
+        if name not in kernels:
+            raise InputError(f"The {name} kernel cannot run here. Use {' or '.join([*kernels, 'numpy'])}.")
+        threads = min(settings.threads or allowed_threads(), ENSEMBLES)
+        return cls(name, kernels[name], threads, settings.seed)
+
+    @property
+    def calls(self) -> int:
+        return self.steps_taken * ENSEMBLES * CHAINS
+
+    def advance(self, job: Job, sums: Sums, count: int, stride: int) -> Reals:
+        """Take `count` steps in every chain, and return each stride-th state: (FIELDS, kept, chain)."""
+        steps = Steps(self.seed, self.steps_taken, count, stride)
+        self.steps_taken += count
+        kept = np.empty((ENSEMBLES, count // stride, FIELDS, CHAINS), np.float32)
+        waiting, failures = iter(range(ENSEMBLES)), []
+
+        def work() -> None:
+            try:
+                for ensemble in waiting:
+                    self.kernel(job, steps, ensemble, sums, kept[ensemble])
+            except BaseException as failure:  # a signal too: the other threads stop after their ensemble
+                failures.append(failure)
+                list(waiting)
+
+        others = [threading.Thread(target=work, daemon=True) for _ in range(self.threads - 1)]
+        for thread in others:
+            thread.start()
+        work()
+        for thread in others:
+            thread.join()
+        if failures:
+            raise failures[0]
+        return kept.transpose(2, 1, 0, 3).reshape(FIELDS, count // stride, ENSEMBLES * CHAINS)

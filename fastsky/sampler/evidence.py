@@ -1,0 +1,71 @@
+"""Bayes factors: is there a signal, and do the detectors agree on it?"""
+
+import numpy as np
+
+from fastsky.likelihood.settings import PriorSettings
+from fastsky.notices import warn
+from fastsky.sampler.chains import Chains, survey
+from fastsky.sampler.problem import Problem
+from fastsky.sampler.settings import SamplerSettings
+
+_NODES = 12  # in each of four angles
+
+
+def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings) -> tuple[float, float]:
+    """ln Bayes factors of signal against noise and of coherent against incoherent. Warns if either is low."""
+    problem, target = chains.problem, chains.problem.target
+    noise = 0.0
+    if target.log_noise is not None:  # noise alone is marginalised over the same realisations
+        noise = float(np.logaddexp.reduce(problem.log_prior))
+    log_bsn = chains.tally.log_evidence - noise
+    if len(target.detectors) == 1:
+        log_bci = 0.0
+    elif len(target.series) == 1 and not target.orders:
+        log_bci = log_bsn - incoherent_log_evidence(problem)
+    else:
+        alone = (survey(target.only(d), prior, settings, 1000) for d in range(len(target.detectors)))
+        log_bci = log_bsn - sum(single.log_evidence - noise for single in alone)
+    if log_bsn < 2:
+        warn(
+            f"The data show no clear signal of this template at this time (ln Bayes factor {log_bsn:.1f}), "
+            "so the map is mostly the prior. Check the trigger's time and masses."
+        )
+    elif log_bci < -5:
+        warn(
+            f"The detectors disagree: separate signals fit better than one source (ln Bayes factor "
+            f"{-log_bci:.1f}). Do not trust the map; look for a glitch, a timing error or a wrong spectrum."
+        )
+    return log_bsn, log_bci
+
+
+def incoherent_log_evidence(problem: Problem) -> float:
+    """The sum of each detector's own ln evidence, for a dominant-mode problem with one realisation.
+
+    Alone, a detector sees only its arrival time and the size of its response, which are taken as independent.
+    """
+    midpoints = (np.arange(_NODES) + 0.5) / _NODES
+    height, cosine = midpoints[:, None, None, None], midpoints
+    azimuth, psi = np.pi / 2 * midpoints[:, None, None], np.pi * midpoints[:, None]
+    antenna = ((1 + height**2) / 2 * np.cos(azimuth) + 1j * height * np.sin(azimuth)) * np.exp(1j * psi)
+    response = np.hypot(antenna.real * (1 + cosine**2) / 2, antenna.imag * cosine).ravel()
+    counts = np.bincount((16 * response).astype(int))
+    log_response = np.log(np.bincount((16 * response).astype(int), response) / counts)
+
+    total, (earliest, latest) = 0.0, problem.window
+    for series, norms, geometry in zip(problem.series[0], problem.norms[0], problem.geometry, strict=True):
+        sigma, times = np.sqrt(float(norms[0, 0])), np.arange(len(series))
+        # The delay from the geocentre is uniform, which slopes the edges of the window.
+        delay = float(np.linalg.norm(geometry[:3]))
+        covered = np.minimum(times + delay, latest) - np.maximum(times - delay, earliest)
+        prior = np.maximum(covered, 1e-9) / (2 * delay * (latest - earliest))
+        snr = np.abs(series[:, 0]).astype(float) / sigma
+        height = snr**2 / 2 + np.log(prior)
+        near = height > height.max() - 20
+        size = np.sqrt(
+            2 * (geometry[3:6] ** 2).sum() + (geometry[6:] ** 2).sum()
+        )  # 1 for arms at a right angle
+        terms = (
+            height[near, None] + problem.table(snr[near, None], np.log(sigma * size) + log_response)[..., 0]
+        )
+        total += terms.max() + np.log((np.exp(terms - terms.max()) @ counts).sum() / counts.sum())
+    return float(total)

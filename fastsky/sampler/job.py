@@ -1,0 +1,91 @@
+"""What a kernel is given and what it fills in. csrc/job.h is the same in C."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Reals
+from fastsky.sampler.problem import Problem
+from fastsky.sampler.proposal import Proposal, Urn
+from fastsky.skymap import healpix
+
+# Both are fixed, so that a seed gives the same sums on any number of threads.
+ENSEMBLES = 8
+CHAINS = 32  # in an ensemble
+
+# A chain's state. The orientation is the two complex circular amplitudes for the dominant mode,
+# and otherwise exp(2i psi) and exp(i g).
+LOG_WEIGHT, RING, OFFSET, LONGITUDE, TIME, REALISATION, ORIENTATION = range(7)
+FIELDS = ORIENTATION + 4
+# Sums over the proposals in a sky cell. The last two are weighted.
+COUNT, WEIGHT, WEIGHT_SQUARED, DISTANCE, DISTANCE_SQUARED, SUMS = range(6)
+IMPOSSIBLE = -1e30  # as a log weight
+
+
+@dataclass(frozen=True)
+class Job:
+    """A fixed proposal for the posterior with its likelihood raised to the power `heat`."""
+
+    problem: Problem
+    proposal: Proposal
+    heat: float
+    log_scale: float  # taken off every log weight, so that float32 can exponentiate it
+    sky: Urn
+    time: Urn
+    realisation: Urn
+    cells: Reals  # float32; each cell's `healpix.corners`, then its log weight, then padding: (cell, 8)
+
+    @classmethod
+    def of(cls, problem: Problem, proposal: Proposal, heat: float, log_scale: float) -> Self:
+        mesh = proposal.mesh
+        sky = Urn.of(proposal.sky_belief, np.log(mesh.share), tickets_each=8)
+        cells = np.zeros((len(mesh), 8), np.float32)
+        for column, values in enumerate((*healpix.corners(mesh.order, mesh.index), sky.log_weight)):
+            cells[:, column] = values
+        bin_share = proposal.time_bin / (problem.window[1] - problem.window[0])
+        time = Urn.of(proposal.time_belief, np.log(bin_share), tickets_each=64)
+        # Realisations are often drawn near the likelihood's peak, so their prior weights are heated too.
+        log_prior = heat * (problem.log_prior - problem.log_prior.max())
+        realisation = Urn.of(proposal.realisation_belief, log_prior, tickets_each=16)
+        return cls(problem, proposal, heat, log_scale, sky, time, realisation, cells)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A run of steps. A chain's random numbers depend only on the seed, its number and the step's."""
+
+    seed: int
+    first: int
+    count: int
+    stride: int  # the state is kept after each this many
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The chains' states and running totals, with the ensemble as the first axis of each."""
+
+    state: Reals  # float32: (FIELDS, CHAINS)
+    sky: Reals  # (cell, SUMS)
+    time: Reals  # weight: (bin,)
+    realisation: Reals  # weight: (realisation,)
+    accepted: Reals  # (1,)
+    peak: Reals  # the largest log weight: (1,)
+
+    @classmethod
+    def empty(cls, proposal: Proposal) -> Self:
+        state = np.zeros((ENSEMBLES, FIELDS, CHAINS), np.float32)
+        state[:, LOG_WEIGHT] = IMPOSSIBLE
+        return cls(
+            state=state,
+            sky=np.zeros((ENSEMBLES, len(proposal.mesh), SUMS)),
+            time=np.zeros((ENSEMBLES, len(proposal.time_belief))),
+            realisation=np.zeros((ENSEMBLES, len(proposal.realisation_belief))),
+            accepted=np.zeros((ENSEMBLES, 1)),
+            peak=np.full((ENSEMBLES, 1), IMPOSSIBLE),
+        )
+
+
+# Advances one ensemble, adds to its sums, and writes the kept states: (steps / stride, FIELDS, CHAINS).
+Kernel = Callable[[Job, Steps, int, Sums, Reals], None]

@@ -1,0 +1,111 @@
+"""A target and its prior, laid out for the kernel."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.detectors import Network
+from fastsky.likelihood.distance import DistancePrior, DistanceTable
+from fastsky.likelihood.settings import PriorSettings
+from fastsky.likelihood.target import Target
+
+MAX_HARMONICS = 6
+MAX_OUTCOMES = 65535  # of any one urn: tickets are 16-bit
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Times count samples of the series, and distances count `distance.unit`. Arrays are single precision."""
+
+    target: Target
+    network: Network
+    geometry: Reals  # position, then tensor as xx, yy, zz, 2xy, 2xz, 2yz: (detector, 9)
+    series: Complexes  # the target's, in these units
+    norms: Reals  # see `_norms`: (realisation, detector, lag, 8)
+    window: tuple[float, float]
+    log_prior: Reals  # by realisation, with the signal-free part of ln L
+    distance: DistancePrior
+    table: DistanceTable
+    rescale: float
+    snr: float  # of the network, incoherently
+    centre: Reals  # the point whose arrival time the data fix best, whatever the sky position: (3,)
+    timing: float  # how well they fix it
+
+    @classmethod
+    def of(cls, target: Target, settings: PriorSettings) -> Self:
+        harmonics = len(target.orders)
+        if target.orders not in ((2,), tuple(range(1, harmonics + 1))) or target.orders == (1,):
+            raise ValueError(f"the kernel cannot take the harmonics {target.orders}")
+        if harmonics > MAX_HARMONICS or len(target.series) > MAX_OUTCOMES or target.series.size >= 2**30:
+            raise ValueError(f"a target of shape {target.series.shape} is too large for the kernel")
+        if target.series.shape[3] != max(1, 2 * harmonics) or len(target.log_prior) != len(target.series):
+            raise ValueError("the target's arrays do not agree in shape")
+        network = Network.at(target.detectors, target.gps_ns)
+        tensors = network.tensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * [1, 1, 1, 2, 2, 2]
+        distance = DistancePrior.of(settings, target.horizon)
+        rescale = settings.rescale_loglikelihood
+        snr, sharpness = _peaks(target)
+        gram = target.gram * (rescale / distance.unit) ** 2
+        # No response exceeds 1, and the harmonics add in amplitude at most.
+        sigma = np.sqrt(np.einsum("rdkk->rdk", gram).real).sum(axis=2)
+        table = DistanceTable.build(
+            distance,
+            max_snr=rescale * (snr + 2 if len(target.series) == 1 else 1.5 * snr + 4),
+            max_amplitude=float(np.linalg.norm(sigma, axis=1).max()),
+            free_phase=harmonics <= 1,
+        )
+        return cls(
+            target=target,
+            network=network,
+            geometry=np.hstack([network.positions / target.step, tensors]).astype(np.float32),
+            series=np.multiply(target.series, rescale**2 / distance.unit, dtype=np.complex64, order="C"),
+            norms=_norms(gram, harmonics),
+            window=tuple((edge - target.start) / target.step for edge in target.window),  # type: ignore[arg-type]
+            log_prior=target.log_prior + (0 if target.log_noise is None else target.log_noise),
+            distance=distance,
+            table=table,
+            rescale=rescale,
+            snr=rescale * snr,
+            centre=sharpness @ network.positions / (sharpness.sum() * target.step),
+            timing=1 / (rescale * math.sqrt(sharpness.sum())),
+        )
+
+    @property
+    def harmonics(self) -> int:
+        """0 for the dominant mode with the inclination sampled."""
+        return len(self.target.orders)
+
+
+def _norms(gram: Complexes, harmonics: int) -> Reals:
+    """(h|h) = Re sum_lag exp(i lag g) (|F|^2 U + Re(F^2) V + Im(F^2) W), with F = F+ + i Fx.
+
+    Returns U, V and W as pairs of floats, summed over the harmonics whose orders differ by each lag.
+    For the dominant mode the first float is sigma^2.
+    """
+    norms = np.zeros((*gram.shape[:2], max(harmonics, 1), 4), np.complex64)
+    if not harmonics:
+        norms[:, :, 0, 0] = gram[:, :, 0, 0]
+    for lag in range(harmonics):
+        pairs = gram.reshape(*gram.shape[:2], harmonics, 2, harmonics, 2).trace(lag, axis1=2, axis2=4)
+        (plus, one), (other, cross) = np.moveaxis(pairs, (2, 3), (0, 1)) * (1 if lag else 0.5)
+        norms[:, :, lag, :3] = np.stack([plus + cross, plus - cross, one + other], axis=-1)
+    return norms.view(np.float32)
+
+
+def _peaks(target: Target) -> tuple[float, Reals]:
+    """The incoherent network SNR, and the curvature of ln L in each detector's arrival time."""
+    main = 2 if len(target.orders) > 1 else 0  # the plus polarisation of the m = 2 harmonic
+    some = slice(None, None, math.ceil(len(target.series) / 64))
+    power = np.abs(target.series[some, :, :, main]) ** 2
+    power = power / np.maximum(target.gram[some, :, main, main, None].real, 1e-30)
+    power = power[np.argmax(power.max(axis=2).sum(axis=1))]
+    if not np.isfinite(power).all():
+        raise FloatingPointError("the overlaps are not finite")
+    rows, at = np.arange(len(power)), np.argmax(power[:, 1:-1], axis=1) + 1
+    top = power[rows, at]
+    curvature = np.abs(top - (power[rows, at - 1] + power[rows, at + 1]) / 2)
+    # A peak that noise alone could make says little about the time.
+    return math.sqrt(power.max(axis=1).sum()), curvature * top**2 / (top**2 + 150) + 1e-12

@@ -1,0 +1,68 @@
+"""Where the chains propose to go: a sky cell, an arrival time and a realisation, each from its own urn."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Integers, Reals
+from fastsky.sampler.problem import Problem
+from fastsky.skymap.mesh import MIN_ORDER, Mesh
+
+_MEMORY = 0.2  # the share of a proposal that the next one keeps, in case a run missed something
+
+
+@dataclass(frozen=True)
+class Urn:
+    """A discrete distribution, drawn by picking a ticket. Every outcome has one, so none is ruled out."""
+
+    tickets: Integers  # uint16: (ticket,)
+    probability: Reals  # exactly, after rounding to whole tickets: (outcome,)
+    log_weight: Reals  # float32; ln(prior / probability): (outcome,)
+
+    @classmethod
+    def of(cls, weights: Reals, log_prior: Reals, tickets_each: int) -> Self:
+        counts = 1 + (weights * (tickets_each * len(weights) / weights.sum())).astype(np.int64)
+        tickets = np.repeat(np.arange(len(counts), dtype=np.uint16), counts)
+        probability = counts / len(tickets)
+        return cls(tickets, probability, (log_prior - np.log(probability)).astype(np.float32))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The beliefs are normalised masses. Time is the arrival at `Problem.centre`, in samples."""
+
+    mesh: Mesh
+    sky_belief: Reals  # (cell,)
+    time_belief: Reals  # (bin,)
+    realisation_belief: Reals  # (realisation,)
+    first_time: float
+    time_bin: float
+
+    @classmethod
+    def initial(cls, problem: Problem) -> Self:
+        reach = float(np.linalg.norm(problem.centre))
+        first, last = problem.window[0] - reach, problem.window[1] + reach
+        bins = int(np.clip(2 * (last - first) / problem.timing, 256, 16384))
+        mesh, count = Mesh.uniform(MIN_ORDER), len(problem.log_prior)
+        return cls(
+            mesh, mesh.share, np.full(bins, 1 / bins), np.full(count, 1 / count), first, (last - first) / bins
+        )
+
+    def updated(self, sky: Reals, time: Reals, realisation: Reals, cells: int, heat: float) -> Self:
+        """The proposal that a run's masses suggest, on a mesh of about this many cells."""
+        sky = _blend(sky, self.sky_belief)
+        mesh = self.mesh.refined(sky, cells)
+        width = 2 * math.ceil(0.5 / math.sqrt(heat)) + 1  # about the peak's own, in bins
+        return replace(
+            self,
+            mesh=mesh,
+            sky_belief=self.mesh.rebin(sky, mesh),
+            time_belief=_blend(np.convolve(time, np.hanning(width + 2), "same"), self.time_belief),
+            realisation_belief=_blend(realisation, self.realisation_belief),
+        )
+
+
+def _blend(found: Reals, previous: Reals) -> Reals:
+    return found * ((1 - _MEMORY) / found.sum()) + _MEMORY * previous

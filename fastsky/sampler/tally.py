@@ -1,0 +1,48 @@
+"""What the weights of all the proposals say about the posterior."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Reals
+from fastsky.sampler.job import COUNT, DISTANCE, DISTANCE_SQUARED, WEIGHT, WEIGHT_SQUARED, Job, Sums
+
+
+@dataclass(frozen=True)
+class Tally:
+    sky: Reals  # posterior mass: (cell,)
+    cell_samples: Reals  # the effective number of proposals behind each: (cell,)
+    distance: Reals  # E[r] and E[r^2], Mpc: (2, cell)
+    time: Reals  # posterior mass: (bin,)
+    realisation: Reals  # posterior mass: (realisation,)
+    log_evidence: float  # of signal against noise, if the heat is 1
+    effective_samples: float
+    calls: int
+    acceptance: float
+
+    @classmethod
+    def of(cls, job: Job, sums: Sums) -> Self:
+        cells = np.ascontiguousarray(sums.sky.sum(axis=0).T)
+        # Dividing by the proposals that a cell did get, not those it expected, removes their counting noise.
+        factor = job.sky.probability / np.maximum(cells[COUNT], 1)
+        sky, weight = factor * cells[WEIGHT], np.maximum(cells[WEIGHT], 1e-300)
+        evidence, calls, unit = sky.sum(), cells[COUNT].sum(), job.problem.distance.unit
+        time = sums.time.sum(axis=0)
+        realisation = sums.realisation.sum(axis=0) if len(job.problem.log_prior) > 1 else np.ones(1)
+        return cls(
+            sky=sky / evidence,
+            cell_samples=cells[WEIGHT] ** 2 / np.maximum(cells[WEIGHT_SQUARED], 1e-300),
+            distance=np.array([cells[DISTANCE] * unit, cells[DISTANCE_SQUARED] * unit**2]) / weight,
+            time=time / time.sum(),
+            realisation=realisation / realisation.sum(),
+            log_evidence=math.log(evidence) + job.log_scale + float(job.problem.log_prior.max()),
+            effective_samples=float(evidence**2 / (factor**2 @ cells[WEIGHT_SQUARED])),
+            calls=int(calls),
+            acceptance=float(sums.accepted.sum() / calls),
+        )
+
+    @property
+    def effective_realisations(self) -> float:
+        return float(1 / (self.realisation @ self.realisation))

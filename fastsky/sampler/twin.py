@@ -1,0 +1,94 @@
+"""The kernel in NumPy: its readable statement, its test oracle, and its stand-in where nothing was compiled.
+
+It draws the same random numbers as csrc/kernel.h, so the two differ only by rounding.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastsky.arrays import Integers, Reals
+from fastsky.likelihood.timegrid import stencil
+from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
+from fastsky.sampler.threefry import below, halves, threefry
+from fastsky.sampler.twin_orientation import pick, try_dominant, try_views
+from fastsky.skymap import healpix
+
+_BATCH = 128  # steps worked out at once, since no proposal depends on the state
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Proposals, flat over (step, chain)."""
+
+    state: Reals  # (FIELDS, proposal)
+    cell: Integers
+    bin: Integers
+    realisation: Integers
+    distance: Reals  # E[r] and E[r^2]: (2, proposal)
+    threshold: Reals  # ln of a uniform number, for the Metropolis-Hastings test
+
+
+def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
+    problem, proposal = job.problem, job.proposal
+    words = [threefry(seed, step, 4 * chain + k) for k in range(4)]
+    cell, time_bin, realisation = (
+        urn.tickets[below(word, len(urn.tickets))].astype(int)
+        for urn, word in zip((job.sky, job.time, job.realisation), (*words[0], words[1][0]), strict=True)
+    )
+    (x, y), (within_bin, choice) = map(halves, words[2])
+    ring, offset, longitude, side = job.cells[cell, :4].T
+    ring, offset = ring - side * (x + y), offset + side * (x - y)
+    ra, dec = healpix.direction(ring, offset, longitude)
+    towards = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+    time = proposal.first_time + proposal.time_bin * (time_bin + within_bin) + towards @ problem.centre
+
+    arrivals = time[:, None] - towards @ problem.geometry[:, :3].T
+    index, weights = stencil(0, 1, problem.series.shape[2], arrivals)
+    rows = realisation[:, None], np.arange(arrivals.shape[1])
+    series = np.sum([weights[k, ..., None] * problem.series[*rows, index + k] for k in range(4)], axis=0)
+    antenna, norms = problem.network.antenna(ra, dec), problem.norms[realisation]
+    if problem.harmonics:
+        tries = try_views(antenna, series, norms.view(np.complex64), job.heat, words[3])
+    else:
+        tries = try_dominant(antenna, series[..., 0], norms[..., 0, 0], job.heat, words[3])
+    chosen, log_weight = pick(tries, job.heat, choice)
+
+    integral = problem.table(chosen.snr, 0.5 * np.log(chosen.norm)).T
+    log_weight += job.heat * integral[0] - job.log_scale
+    log_weight += job.sky.log_weight[cell] + job.time.log_weight[time_bin]
+    log_weight += job.realisation.log_weight[realisation]
+    log_weight[(time < problem.window[0]) | (time > problem.window[1])] = IMPOSSIBLE
+    orientation = chosen.first.real, chosen.first.imag, chosen.second.real, chosen.second.imag
+    state = np.array([log_weight, ring, offset, longitude, time, realisation, *orientation])
+    return Moves(state, cell, time_bin, realisation, integral[1:], np.log(((words[1][1] >> 9) + 0.5) / 2**23))
+
+
+def run(job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Reals) -> None:
+    chains = np.arange(ensemble * CHAINS, (ensemble + 1) * CHAINS, dtype=np.uint32)
+    state = sums.state[ensemble]
+    for first in range(0, steps.count, _BATCH):
+        numbers = np.arange(first, min(first + _BATCH, steps.count), dtype=np.uint32)
+        moves = propose(
+            job, steps.seed, np.repeat(steps.first + numbers, CHAINS), np.tile(chains, len(numbers))
+        )
+        proposed = moves.state.reshape(FIELDS, -1, CHAINS).swapaxes(0, 1)
+        for number, new, threshold in zip(
+            numbers + 1, proposed, moves.threshold.reshape(-1, CHAINS), strict=True
+        ):
+            accept = new[LOG_WEIGHT] - state[LOG_WEIGHT] > threshold
+            np.copyto(state, new, where=accept)
+            sums.accepted[ensemble] += np.count_nonzero(accept)
+            if number % steps.stride == 0:
+                kept[number // steps.stride - 1] = state
+        _tally(moves, sums, ensemble)
+
+
+def _tally(moves: Moves, sums: Sums, ensemble: int) -> None:
+    """Every proposal, accepted or not, adds its weight to the map and to the next proposal."""
+    weight = np.exp(np.clip(moves.state[LOG_WEIGHT], -60, 60))
+    for column, values in enumerate((1.0, weight, weight**2, *(weight * moves.distance))):
+        np.add.at(sums.sky[ensemble, :, column], moves.cell, values)
+    np.add.at(sums.time[ensemble], moves.bin, weight)
+    np.add.at(sums.realisation[ensemble], moves.realisation, weight)
+    sums.peak[ensemble] = max(sums.peak[ensemble, 0], moves.state[LOG_WEIGHT].max())
