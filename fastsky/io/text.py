@@ -1,0 +1,104 @@
+"""The one place where users' files become text, however they were saved."""
+
+import codecs
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fastsky.errors import InputError
+from fastsky.io.paths import Argument
+
+MEBIBYTE = 2**20
+TEXT_LIMIT = 64 * MEBIBYTE
+GZIP_MAGIC = b"\x1f\x8b"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Without a mark, wide encodings show in where an ASCII first character has its zero bytes.
+_ZEROS = (
+    (rb"[^\0]\0\0\0[^\0]\0\0\0", "utf-32-le"),
+    (rb"\0\0\0[^\0]\0\0\0[^\0]", "utf-32-be"),
+    (rb"[^\0]\0[^\0]\0", "utf-16-le"),
+    (rb"\0[^\0]\0[^\0]", "utf-16-be"),
+)
+
+
+@contextmanager
+def reading(path: Argument) -> Iterator[None]:
+    """Turn the system's refusal to read a file into an InputError."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a directory. Name a file in it.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def read_bytes(path: Argument, limit: int = TEXT_LIMIT) -> bytes:
+    """A file's or a pipe's bytes, unpacked if gzipped. More than `limit`, before or after, is refused."""
+    with reading(path), Path(path).open("rb") as file:
+        size = Path(path).stat().st_size
+        if size > limit:
+            raise too_large(path, limit)
+        data = file.read() if size else file.read(limit + 1)
+    if data.startswith(GZIP_MAGIC):
+        data = _gunzip(data, path, limit)
+    if len(data) > limit:
+        raise too_large(path, limit)
+    return data
+
+
+def read_text(path: Argument, limit: int = TEXT_LIMIT) -> str:
+    """A file's text, with \\n line ends and no byte-order mark."""
+    return decode(read_bytes(path, limit), path)
+
+
+def decode(data: bytes, name: Argument) -> str:
+    """Text from UTF-8, UTF-16, UTF-32 or a legacy code page. `name` is for the error."""
+    encoding = next((coding for mark, coding in _MARKS if data.startswith(mark)), None)
+    encoding = encoding or next((coding for zeros, coding in _ZEROS if re.match(zeros, data)), "utf-8")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Code pages agree on digits and keys. They differ only in comments and labels.
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file. Check that it is the file you meant.")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def too_large(path: Argument, limit: int) -> InputError:
+    return InputError(f"{path} holds more than the limit of {limit // MEBIBYTE} MiB for its kind of file.")
+
+
+def one_line(error: BaseException) -> str:
+    """A library's complaint, fit to go inside one of ours."""
+    return " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
+
+
+def _gunzip(data: bytes, path: Argument, limit: int) -> bytes:
+    """Stops unpacking just past the limit. A gzip file may have several members."""
+    parts, room = [], limit + 1
+    try:
+        while data.startswith(GZIP_MAGIC):
+            if len(parts) > 10_000:
+                raise zlib.error
+            stream = zlib.decompressobj(wbits=31)
+            parts.append(stream.decompress(data, room))
+            room -= len(parts[-1])
+            if room <= 0:
+                raise too_large(path, limit)
+            if not stream.eof:
+                raise zlib.error
+            data = stream.unused_data
+    except zlib.error:
+        raise InputError(f"{path} is a damaged or unfinished gzip file. Copy it again.") from None
+    return b"".join(parts)
