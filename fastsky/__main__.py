@@ -1,0 +1,3 @@
+from fastsky.cli.main import main
+
+main()

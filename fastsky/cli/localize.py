@@ -1,0 +1,94 @@
+"""`fastsky localize`: one trigger to one map."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastsky.cli.options import FILE, Choices, parse_options, shared_options
+from fastsky.cli.process import quick_imports
+from fastsky.io.atomic import PathLike, check_outputs
+
+if TYPE_CHECKING:
+    from fastsky.event import Trigger
+    from fastsky.localization import Localization
+
+
+@click.command("localize")
+@click.argument("trigger", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, metavar="NAME.multiorder.fits", help="The sky map.")
+@click.option("--summary", type=FILE, metavar="FILE.json", help="Also write a summary; - prints it.")
+@click.option("--samples", type=FILE, metavar="FILE.hdf5", help="Also write posterior samples.")
+@click.option("--plot", type=FILE, metavar="FILE.png", help="Also draw the map, once it is on disk.")
+@click.option("--coinc-event-id", type=int, metavar="N", help="The coinc to take from a file of many.")
+@shared_options
+def command(
+    trigger: str,
+    output: str,
+    summary: str | None,
+    samples: str | None,
+    plot: str | None,
+    coinc_event_id: int | None,
+    **options: Any,
+) -> None:
+    """Make the sky map of TRIGGER: a JSON or TOML template, a coinc.xml or a GraceDB event.
+
+    \b
+    Examples:
+      fastsky localize trigger.json --strain 'frames/*.gwf' --psd H1:H1.txt --psd L1:L1.txt \\
+          -o event.multiorder.fits --summary event.json --plot event.png
+      fastsky localize coinc.xml -o event.multiorder.fits
+    """
+    with quick_imports():
+        import fastsky.io.event
+        import fastsky.io.results
+        import fastsky.pipeline  # noqa: F401
+        from fastsky.io.summary import json_text, summarize, terminal_lines
+
+    choices = parse_options(options)
+    summary_file = None if summary == "-" else summary
+    check_outputs(
+        {"-o": output, "--summary": summary_file, "--samples": samples, "--plot": plot},
+        [trigger, options["config"] or "", *_named_files(choices)],
+    )
+    if plot is not None:
+        from fastsky.skymap.canvas import picture_format
+
+        picture_format(plot)
+    localization = localize_to_files(
+        trigger, choices, output, summary=summary_file, samples=samples, plot=plot, coinc_id=coinc_event_id
+    )
+    if summary == "-":
+        click.echo(json_text(summarize(localization, choices.settings)), nl=False)
+    elif not {"/dev/stdout", "/dev/fd/1"} & {output, summary, samples}:
+        click.echo("\n".join([*terminal_lines(localization), f"Map       {output}"]))
+
+
+def localize_to_files(
+    trigger: "PathLike | Trigger",
+    choices: Choices,
+    output: PathLike,
+    *,
+    coinc_id: int | None = None,
+    **files: PathLike | None,
+) -> "Localization":
+    """Read, localize and write. `files` are the summary, samples, plot and scratch of `write_results`."""
+    from fastsky.io.event import read_event
+    from fastsky.io.results import write_results
+    from fastsky.pipeline import localize
+
+    settings = choices.settings
+    event = read_event(
+        trigger, **choices.sources, settings=settings, template=choices.template, coinc_id=coinc_id
+    )
+    localization = localize(event, settings)
+    write_results(localization, output, settings=settings, **files)
+    return localization
+
+
+def _named_files(choices: Choices) -> list[str]:
+    """Every file that the flags may name, with or without a detector in front."""
+    import glob
+
+    texts = [text for values in choices.sources.values() for text in values]
+    names = texts + [text[3:] for text in texts if text[2:3] == ":"]
+    return names + [match for name in names for match in glob.glob(name)]  # noqa: PTH207

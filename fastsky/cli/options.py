@@ -1,0 +1,193 @@
+"""Flags that several commands share, and what they mean. Nothing heavy loads until they are parsed."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from fastsky.errors import InputError
+
+if TYPE_CHECKING:
+    from fastsky.settings import Settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+FILE = click.Path(readable=False)  # completes as a path; whoever opens it words the errors
+
+# Each flag that stands for a config key: its parameter's name, then the section and the key.
+SETTING_FLAGS = {
+    "disable_detector": ("input", "disable_detectors"),
+    "gate": ("conditioning", "gates"),
+    "auto_gate": ("conditioning", "auto_gate"),
+    "refine": ("model", "refine"),
+    "marginalize": ("model", "marginalize"),
+    "calibration_convention": ("model", "calibration_convention"),
+    "min_distance": ("prior", "min_distance"),
+    "max_distance": ("prior", "max_distance"),
+    "prior_distance_power": ("prior", "distance_power"),
+    "cosmology": ("prior", "cosmology"),
+    "rescale_loglikelihood": ("prior", "rescale_loglikelihood"),
+    "seed": ("sampler", "seed"),
+    "threads": ("sampler", "threads"),
+    "effective_samples": ("sampler", "effective_samples"),
+    "kernel": ("sampler", "kernel"),
+}
+TEMPLATE_FLAGS = ("approximant", "f_low", "f_high")
+SOURCE_FLAGS = ("strain", "psd", "asd", "channel", "calibration")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the shared flags ask for."""
+
+    settings: "Settings"
+    template: Mapping[str, Any] = field(default_factory=dict)  # overrides of the trigger's template
+    sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by SOURCE_FLAGS, as typed
+
+
+def parse_options(options: Mapping[str, Any]) -> Choices:
+    """Turn the values of `shared_options` into choices. Flags that are absent or not given change nothing."""
+    from fastsky.settings import load_settings
+
+    given = {name: value for name, value in options.items() if value is not None and value != ()}
+    if "disable_detector" in given:
+        given["disable_detector"] = [name.upper() for name in split_commas(given["disable_detector"])]
+    if "marginalize" in given:
+        names = [name.lower() for name in split_commas(given["marginalize"])]
+        given["marginalize"] = [name for name in names if name != "none"]
+    if "calibration_convention" in given:
+        given["calibration_convention"] = dict(
+            map(_convention, split_commas(given["calibration_convention"]))
+        )
+    overrides: dict[str, dict[str, Any]] = {}
+    for name in given.keys() & SETTING_FLAGS.keys():
+        section, key = SETTING_FLAGS[name]
+        overrides.setdefault(section, {})[key] = given[name]
+    return Choices(
+        load_settings(given.get("config"), overrides),
+        {name: given[name] for name in TEMPLATE_FLAGS if name in given},
+        {name: tuple(given[name]) for name in SOURCE_FLAGS if name in given},
+    )
+
+
+def split_commas(values: Iterable[str]) -> list[str]:
+    return [item for value in values for item in value.replace(",", " ").split()]
+
+
+def _convention(text: str) -> tuple[str, str]:
+    detector, _, convention = text.partition(":")
+    if not (detector and convention):
+        raise InputError(f"--calibration-convention {text} must be IFO:data or IFO:template.")
+    return detector.upper(), convention.lower()
+
+
+def count(text: str | int) -> int:
+    """A whole number, which may be written as 1e6."""
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise
+        return int(float(text))
+
+
+def _complete_config(_ctx: click.Context, _parameter: click.Parameter, typed: str) -> list[Any]:
+    from click.shell_completion import CompletionItem
+
+    from fastsky.config import shipped_names
+
+    names = [CompletionItem(name) for name in shipped_names() if name.startswith(typed)]
+    return names or [CompletionItem(typed, type="file")]
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def _many(*flags: str, metavar: str, help: str, type: click.ParamType | None = None) -> Callable[[F], F]:
+    return click.option(*flags, metavar=metavar, multiple=True, type=type, help=help)
+
+
+source_options = _together(
+    _many(
+        "--strain",
+        metavar="[IFO:]PATH",
+        type=FILE,
+        help="Strain: a file, folder, quoted glob or cache. Repeat it as needed. "
+        "Without it, the trigger's SNR series are used.",
+    ),
+    _many("--psd", metavar="[IFO:]PATH", type=FILE, help="Noise PSD.  [default: estimated from the strain]"),
+    _many("--asd", metavar="[IFO:]PATH", type=FILE, help="Noise ASD, in place of a PSD."),
+    _many("--channel", metavar="IFO:NAME", help="The strain channel, where a file holds several."),
+    _many("--calibration", metavar="IFO:PATH", type=FILE, help="A calibration envelope to marginalise over."),
+)
+
+prior_options = _together(
+    click.option("--min-distance", type=float, metavar="MPC", help="Least distance.  [default: 0]"),
+    click.option(
+        "--max-distance",
+        type=float,
+        metavar="MPC",
+        help="Greatest distance.  [default: the best detector's horizon at SNR 4]",
+    ),
+    click.option(
+        "--prior-distance-power", type=float, metavar="K", help="The prior goes as distance^K.  [default: 2]"
+    ),
+    click.option(
+        "--cosmology/--no-cosmology", default=None, help="Make the prior uniform in comoving volume."
+    ),
+    click.option(
+        "--rescale-loglikelihood",
+        type=float,
+        metavar="X",
+        help="Multiply ln L by X squared. BAYESTAR uses 0.83.  [default: 1]",
+    ),
+)
+
+run_options = _together(
+    click.option(
+        "--config",
+        metavar="NAME|FILE",
+        shell_complete=_complete_config,
+        help="Settings: a shipped name, such as thorough, or a TOML file. Flags beat it.",
+    ),
+    click.option("--seed", type=int, metavar="N", help="The same seed gives the same map.  [default: 0]"),
+    click.option(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="Threads.  [default: OMP_NUM_THREADS, within the CPU affinity]",
+    ),
+    click.option(
+        "--effective-samples", type=count, metavar="N", help="Stop at this many independent samples."
+    ),
+)
+
+shared_options = _together(
+    source_options,
+    _many("-d", "--disable-detector", metavar="IFO", help="Leave this detector out."),
+    _many("--gate", metavar="IFO:GPS:SECONDS", help="Inpaint this stretch, given by its centre and length."),
+    click.option(
+        "--auto-gate/--no-auto-gate", default=None, help="Find and inpaint glitches.  [default: on]"
+    ),
+    click.option("--approximant", metavar="NAME", help="LALSimulation waveform, in place of the trigger's."),
+    click.option("--f-low", type=float, metavar="HZ", help="Start of the band, in place of the trigger's."),
+    click.option("--f-high", type=float, metavar="HZ", help="End of the band, in place of the trigger's."),
+    click.option("--refine/--no-refine", default=None, help="Fit masses and aligned spins first."),
+    _many("--marginalize", metavar="LIST", help="Any of calibration,psd,intrinsic; or none."),
+    _many(
+        "--calibration-convention",
+        metavar="IFO:data|template",
+        help="What the envelope's factor multiplies.  [default: data]",
+    ),
+    prior_options,
+    run_options,
+    click.option(
+        "--kernel", metavar="NAME", help="One of avx512, avx2, portable and numpy.  [default: the fastest]"
+    ),
+)

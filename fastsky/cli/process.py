@@ -1,0 +1,73 @@
+"""How the process starts and ends. Only the standard library is loaded here, so that it acts first."""
+
+import atexit
+import gc
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn
+
+_GRACE_SECONDS = 2  # for cleaning up after a signal
+# OMP_NUM_THREADS is left alone: it tells the sampler how many threads it may have. OMP_THREAD_LIMIT
+# holds LAL's OpenMP loops to one, so that no idle team spins beside the sampler or is lost in a fork.
+_THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_THREAD_LIMIT")
+
+
+class _Stop:
+    """A signal handler that unwinds the stack, so that unfinished files are removed."""
+
+    code: int | None = None
+
+    def __call__(self, number: int, _frame: object) -> None:
+        if self.code is not None:
+            return  # a second signal must not cut the cleaning short
+        code = self.code = 128 + number
+        # Libraries can swallow the exception, or report it as their own failure.
+        sys.unraisablehook = lambda _: None
+        signal.signal(signal.SIGALRM, lambda *_: os._exit(code))
+        signal.alarm(_GRACE_SECONDS)
+        raise SystemExit(code)
+
+
+_stop = _Stop()
+
+
+def stopping() -> bool:
+    return _stop.code is not None
+
+
+def run_and_exit(program: Callable[[], int]) -> NoReturn:
+    """Run the program as the whole life of this process. SIGINT and SIGTERM end it with 130 and 143."""
+    code = 1
+    try:
+        signal.signal(signal.SIGINT, _stop)
+        signal.signal(signal.SIGTERM, _stop)
+        os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(errors="backslashreplace")  # users' names, in any locale
+        code = program()
+    except BaseException:
+        if not stopping():
+            sys.excepthook(*sys.exc_info())
+    finally:
+        # Tearing down NumPy and LAL module by module would take a tenth of a whole run.
+        try:
+            atexit._run_exitfuncs()
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(OSError, AttributeError):
+                    stream.flush()
+        finally:
+            os._exit(_stop.code or code)
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Modules live for ever, so spare the garbage collector from walking them, now and later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -1,0 +1,89 @@
+"""Files that appear whole or not at all."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from fastsky.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_path(path: PathLike, scratch: PathLike | None = None) -> Iterator[Path]:
+    """Yield a draft to write, which becomes `path` if the block ends well and is removed if not.
+
+    The draft lies beside `path`, or in `scratch`, which must be on the same file system. Its name has
+    nothing of the final one, so that no glob for results finds it: give writers their format explicitly.
+    """
+    if _is_stream(Path(path)):
+        yield from _through_stream(Path(path))
+        return
+    target = Path(os.path.realpath(path))  # write through a link, as open() would
+    draft = Path(scratch or target.parent) / f".fastsky-{os.urandom(6).hex()}.tmp"
+    try:
+        yield draft
+        draft.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, draft, str(draft)):
+            raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether this is a pipe or a device, such as /dev/null, which a rename would destroy."""
+    return path.is_char_device() or path.is_fifo() or str(path).startswith(("/dev/std", "/dev/fd/"))
+
+
+def _through_stream(path: Path) -> Iterator[Path]:
+    import tempfile
+
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "draft"
+        yield draft
+        with path.open("ab") as stream:
+            stream.write(draft.read_bytes())
+
+
+def check_outputs(outputs: Mapping[str, PathLike | None], inputs: Iterable[PathLike] = ()) -> None:
+    """Stop unless each output, keyed by its flag, can be written without harm to an input or another."""
+    taken = {_identity(Path(path)): f"the input {path}" for path in inputs if os.path.isfile(path)}  # noqa: PTH113
+    for flag, name in outputs.items():
+        if name is None:
+            continue
+        try:
+            if _is_stream(Path(name)):
+                continue
+            fault = _why_unwritable(os.fspath(name))
+        except OSError as error:
+            fault = f"{error.strerror}. Choose another path"
+        if fault:
+            raise InputError(f"Cannot write {flag} {name}: {fault}.")
+        identity = _identity(Path(name))
+        if identity in taken:
+            raise InputError(f"{flag} {name} would overwrite {taken[identity]}. Choose another name.")
+        taken[identity] = f"the output of {flag}"
+
+
+def _why_unwritable(name: str) -> str | None:
+    path = Path(os.path.realpath(name))
+    if path.is_dir() or name.endswith("/"):
+        return "it is a folder. Give a file name"
+    if not path.parent.is_dir():
+        return f"there is no folder {Path(name).parent}. Make it first"
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        return f"the folder {path.parent} is not writable. Choose another"
+    if path.exists() and not os.access(path, os.W_OK):
+        return "the file is write-protected. Choose another name"
+    return None
+
+
+def _identity(path: Path) -> object:
+    """Equal for two names of one file."""
+    if not path.exists():
+        return os.path.realpath(path)
+    status = path.stat()
+    return status.st_dev, status.st_ino

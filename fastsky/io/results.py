@@ -1,0 +1,62 @@
+"""From a localization to its files."""
+
+import json
+from pathlib import Path
+
+from fastsky import __version__
+from fastsky.io.atomic import PathLike, atomic_path
+from fastsky.io.fits import map_bytes
+from fastsky.io.summary import json_text, summarize
+from fastsky.localization import Localization
+from fastsky.settings import Settings
+
+
+def write_results(
+    localization: Localization,
+    map_path: PathLike,
+    *,
+    summary: PathLike | None = None,
+    samples: PathLike | None = None,
+    plot: PathLike | None = None,
+    settings: Settings | None = None,
+    scratch: PathLike | None = None,
+) -> None:
+    """Write each file whole or not at all: the map first, as others wait for it, and the slow picture last.
+
+    `settings` are recorded in the map and the summary. `scratch` is a folder for unfinished files.
+    """
+
+    def write(path: PathLike, content: bytes) -> None:
+        with atomic_path(path, scratch) as draft:
+            draft.write_bytes(content)
+
+    content = map_bytes(localization, _history(settings))
+    if Path(map_path).suffix.lower() == ".gz":
+        import gzip
+
+        content = gzip.compress(content, compresslevel=1, mtime=0)
+    write(map_path, content)
+    if summary is not None:
+        write(summary, json_text(summarize(localization, settings)).encode())
+    if samples is not None:
+        from fastsky.io.samples import samples_bytes
+
+        write(samples, samples_bytes(localization))
+    if plot is not None:
+        from fastsky.skymap.picture import localization_picture
+
+        write(plot, localization_picture(localization, plot))
+
+
+def _history(settings: Settings | None) -> str:
+    """The settings that shaped the posterior. The command line stays out: file names often hold masses."""
+    if settings is None:
+        return ""
+    changes = settings.changes()
+    words = [
+        f"{section}.{key}={json.dumps(value, separators=(',', ':'))}"
+        for section in ("conditioning", "model", "prior", "sampler")
+        for key, value in changes.get(section, {}).items()
+        if key != "threads"
+    ]
+    return f"fastsky {__version__} with {' '.join(words) or 'default settings'}"

@@ -1,0 +1,30 @@
+"""The posterior samples, as the HDF5 table that ligo.skymap's tools read."""
+
+import io
+
+import h5py
+import numpy as np
+
+from fastsky import __version__
+from fastsky.localization import Localization
+
+FORMAT_VERSION = 1
+
+
+def samples_bytes(localization: Localization) -> bytes:
+    """The whole file. It is made in memory, since HDF5's file locks fail on some shared disks."""
+    columns = localization.samples
+    table = np.empty(len(columns["ra"]), [(name, "<f8") for name in columns])
+    for name, values in columns.items():
+        table[name] = values
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, creator=f"fastsky {__version__}")
+        dataset = file.create_dataset("posterior_samples", data=table)
+        template = localization.template
+        dataset.attrs.update(
+            approximant=template.waveform, f_low=template.f_low, f_ref=template.reference_frequency
+        )
+        if template.f_high is not None:
+            dataset.attrs["f_high"] = template.f_high
+    return buffer.getvalue()
