@@ -1,33 +1,123 @@
 """From an event's strain and spectra to data that are ready for inner products."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from fastsky.conditioning.data import ConditionedData
+from fastsky.conditioning.checks import looks_like_unit_noise, report_noise
+from fastsky.conditioning.data import ConditionedData, Gate
+from fastsky.conditioning.estimate import estimate_spectrum
 from fastsky.conditioning.fourier import common_band, transform
-from fastsky.conditioning.segment import choose_segment
-from fastsky.conditioning.settings import ConditioningSettings
+from fastsky.conditioning.glitches import Search, allow_for_holes, remove_glitches, without_signal
+from fastsky.conditioning.segment import Segment, UnusableError, choose_segment
+from fastsky.conditioning.settings import ConditioningSettings, parse_gate
 from fastsky.conditioning.spectrum import inner_product_weights, usable_band
-from fastsky.event import Event
+from fastsky.conditioning.stream import Scan, Stream
+from fastsky.errors import InputError
+from fastsky.event import Event, Spectrum, Template
+from fastsky.notices import log, warn
+from fastsky.waveform import face_on
+
+_BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest
 
 
 def condition(event: Event, settings: ConditioningSettings) -> ConditionedData:
-    trigger, template = event.trigger, event.trigger.template
-    segments = {
-        name: choose_segment(name, event.strain[name], trigger, settings) for name in sorted(event.strain)
+    """Cut, taper and transform each detector's strain, remove its glitches, and check it against its PSD."""
+    trigger = event.trigger
+    dropped: dict[str, str] = {}
+    segments = {}
+    for name in sorted(event.strain):
+        with _unless_unusable(name, dropped):
+            segments[name] = choose_segment(name, event.strain[name], trigger, settings)
+    _require_a_detector(segments, dropped)
+
+    spectra = {
+        name: event.spectra.get(name) or estimate_spectrum(name, event.strain[name], trigger, settings)
+        for name in segments
     }
-    limits = {
-        name: usable_band(name, event.spectra[name], template, s.f_low, min(s.f_high, 0.45 * s.rate))
-        for name, s in segments.items()
-    }
-    f_low, f_high = min(x[0] for x in limits.values()), max(x[1] for x in limits.values())
-    band = common_band(max(s.end - s.start for s in segments.values()), f_low, f_high)
+    template, streams = _on_one_band(trigger.template, segments, spectra)
+    band = streams[0].band
+    search = Search(trigger.gps_ns, settings, cache(lambda: face_on(template, band)))
+    streams, gates = _clean(event, streams, search, dropped)
+
+    for name, reason in dropped.items():
+        warn(f"{name} is left out: {reason}.")
     return ConditionedData(
-        trigger.gps_ns,
-        replace(template, f_low=float(f_low), f_high=float(f_high), f_ref=template.reference_frequency),
-        tuple(segments),
-        band,
-        np.array([transform(s, band) for s in segments.values()]),
-        np.array([inner_product_weights(event.spectra[name], band, *limits[name]) for name in segments]),
+        gps_ns=trigger.gps_ns,
+        template=template,
+        detectors=tuple(stream.name for stream in streams),
+        band=band,
+        strain=np.array([stream.strain for stream in streams]),
+        weights=np.array([stream.weights for stream in streams]),
+        gates=tuple(gates),
     )
+
+
+@contextmanager
+def _unless_unusable(name: str, dropped: dict[str, str]) -> Iterator[None]:
+    try:
+        yield
+    except UnusableError as reason:
+        dropped[name] = str(reason)
+
+
+def _require_a_detector(kept: Mapping[str, object], dropped: Mapping[str, str]) -> None:
+    if not kept:
+        reasons = "".join(f" {name}: {reason}." for name, reason in dropped.items())
+        raise InputError(
+            f"No detector has usable strain.{reasons} Check the trigger time, or give other data."
+        )
+
+
+def _on_one_band(
+    template: Template, segments: Mapping[str, Segment], spectra: Mapping[str, Spectrum]
+) -> tuple[Template, list[Stream]]:
+    """The template with the band that some detector can use, and each detector's data on that band."""
+    limits = {}
+    for name, segment in segments.items():
+        top = min(segment.f_high, _BELOW_NYQUIST * segment.rate / 2)
+        if top < 1.02 * segment.f_low:
+            raise InputError(
+                f"{name} strain is sampled at {segment.rate:g} Hz, which holds nothing above f_low = "
+                f"{segment.f_low:g} Hz. Check the channel, or lower --f-low."
+            )
+        limits[name] = usable_band(name, spectra[name], template, segment.f_low, top)
+        log.info(
+            "%s: %.1f s of strain, from %.4g to %.4g Hz.", name, segment.end - segment.start, *limits[name]
+        )
+    f_low, f_high = min(low for low, _ in limits.values()), max(high for _, high in limits.values())
+    band = common_band(max(segment.end - segment.start for segment in segments.values()), f_low, f_high)
+    streams = []
+    for name, segment in segments.items():
+        weights = inner_product_weights(name, spectra[name], band, *limits[name])
+        streams.append(Stream(name, segment, band, transform(segment, band), weights))
+    # f_ref is pinned, so that the spins and the phase keep their meaning when f_low moves.
+    return replace(template, f_low=f_low, f_high=f_high, f_ref=template.reference_frequency), streams
+
+
+def _clean(
+    event: Event, streams: list[Stream], search: Search, dropped: dict[str, str]
+) -> tuple[list[Stream], list[Gate]]:
+    manual = [parse_gate(text) for text in search.settings.gates]
+    for gate in manual:
+        if gate.detector not in event.strain:
+            warn(f"A gate names {gate.detector}, for which there is no strain.")
+    scans = {stream.name: Scan.of(stream) for stream in streams}
+    loud = {name for name, scan in scans.items() if search.loud_at_merger(scan)}
+    cleaned, gates = {}, []
+    for raw in streams:
+        name = raw.name
+        others_quiet = len(streams) > 1 and loud <= {name}
+        own = [gate for gate in manual if gate.detector == name]
+        stream, scan, found = remove_glitches(raw, scans[name], search, own, others_quiet)
+        if not looks_like_unit_noise(scan):  # a long, loud signal raises the level too
+            sources = event.strain[name].source, event.spectra[name].source if name in event.spectra else None
+            report_noise(name, without_signal(stream, search)[0], *sources, search.settings.strict_noise)
+        with _unless_unusable(name, dropped):
+            cleaned[name] = allow_for_holes(stream, search)
+            gates += found
+    _require_a_detector(cleaned, dropped)
+    return list(cleaned.values()), gates

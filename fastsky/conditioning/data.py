@@ -28,7 +28,7 @@ class Gate:
     detector: str
     gps_ns: int  # its centre
     duration: float  # seconds
-    loudness: float | None = None  # the whitened peak in standard deviations; None for a manual gate
+    loudness: float | None = None  # the glitch's SNR in its loudest octave; None for a manual gate
 
 
 @dataclass(frozen=True)

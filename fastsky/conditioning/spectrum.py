@@ -14,8 +14,8 @@ from fastsky.notices import log, warn
 PLAUSIBLE = (1e-54, 1e-34)  # 1/Hz: the best sensitivity of any ground-based detector lies well within
 _CELL = 0.01  # in ln f: the resolution at which a roll-off is sought
 _LOOK_BACK = 35  # cells, half an octave
-_FALL = math.log(0.4)
-_BUCKET = (50.0, 80.0)  # Hz: noise does not plunge on going down from the first, or up from the second
+# Above 300 Hz real noise only rises, so a small drop gives a filter away. Lower down it takes a cliff.
+_DROP, _CLIFF = math.log(2.5), math.log(20)
 
 
 def median(values: Reals) -> Reals:
@@ -28,8 +28,10 @@ def _known(spectrum: Spectrum) -> Booleans:
     return (spectrum.values > 0) & (spectrum.values < np.inf) & (spectrum.frequencies > 0)
 
 
-def usable_band(name: str, spectrum: Spectrum, template: Template, f_low: float, f_high: float) -> Reals:
-    """The part of f_low to f_high in which this PSD can be believed, in Hz: (2,)."""
+def usable_band(
+    name: str, spectrum: Spectrum, template: Template, f_low: float, f_high: float
+) -> tuple[float, float]:
+    """The part of f_low to f_high in which this PSD can be believed, in Hz."""
     known = _known(spectrum)
     frequencies, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
     label = f"{name}'s PSD ({spectrum.source})"
@@ -49,7 +51,7 @@ def usable_band(name: str, spectrum: Spectrum, template: Template, f_low: float,
         warn(f"{label} is usable only from {covered}, so the rest of {f_low:g} to {f_high:g} Hz is left out.")
     elif high < min(f_high, frequencies[-1]):
         log.info("%s rolls off above %g Hz, so the band ends there.", label, high)
-    return np.array([max(low, f_low), min(high, f_high)])
+    return max(low, f_low), min(high, f_high)
 
 
 def _check_magnitude(name: str, label: str, typical: float) -> None:
@@ -73,28 +75,29 @@ def _without_roll_off(frequencies: Reals, values: Reals) -> tuple[float, float]:
     grid = np.arange(cells[0], cells[-1] + 1)
     levels = np.interp(grid, cells[firsts], np.add.reduceat(np.log(values), firsts) / sizes)
     edges = np.exp(grid * _CELL)
-    below = len(grid) - _kept_cells(levels[::-1], edges[::-1] < _BUCKET[0])
-    above = _kept_cells(levels, edges > _BUCKET[1])
+    below = len(grid) - _kept_cells(levels[::-1], np.where(edges[::-1] < 50, _CLIFF, np.inf))
+    above = _kept_cells(levels, np.select([edges > 300, edges > 80], [_DROP, _CLIFF], np.inf))
     return (
         float(edges[below] if 0 < below < len(grid) else frequencies[0]),
         float(edges[above] if above < len(grid) else frequencies[-1]),
     )
 
 
-def _kept_cells(levels: Reals, eligible: Booleans) -> int:
-    """How many cells of ln S come before it falls well below its recent level and stays there."""
+def _kept_cells(levels: Reals, falls: Reals) -> int:
+    """How many cells of ln S come before it drops by `falls` (cell,) below its recent level, for good."""
     if len(levels) <= _LOOK_BACK:
         return len(levels)
     recent = median(np.lib.stride_tricks.sliding_window_view(levels[:-1], _LOOK_BACK))
-    for index in np.flatnonzero((levels[_LOOK_BACK:] < recent + _FALL) & eligible[_LOOK_BACK:]):
+    for index in np.flatnonzero(levels[_LOOK_BACK:] < recent - falls[_LOOK_BACK:]):
         cell = index + _LOOK_BACK
-        # The far side of a broad bump also falls, but only to a level seen before.
-        if median(levels[cell:]) < min(recent[index], median(levels[max(cell - 105, 0) : cell])) + _FALL:
-            return int(np.flatnonzero(levels[:cell] >= recent[index] + _FALL / 4)[-1]) + 1
+        # The far side of a broad bump also drops, but only to a level seen before.
+        before = min(recent[index], median(levels[max(cell - 3 * _LOOK_BACK, 0) : cell]))
+        if median(levels[cell:]) < before - falls[cell]:
+            return int(np.flatnonzero(levels[:cell] >= recent[index] - 0.2)[-1]) + 1
     return len(levels)
 
 
-def inner_product_weights(spectrum: Spectrum, band: Band, f_low: float, f_high: float) -> Reals:
+def inner_product_weights(name: str, spectrum: Spectrum, band: Band, f_low: float, f_high: float) -> Reals:
     """4 df / S between these frequencies, and 0 outside them or beside a bad bin: (frequency,)."""
     known = _known(spectrum)
     given, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
@@ -111,4 +114,9 @@ def inner_product_weights(spectrum: Spectrum, band: Band, f_low: float, f_high: 
     usable = (frequencies >= f_low - slack) & (frequencies <= f_high + slack)
     if not known.all():
         usable &= np.interp(frequencies, spectrum.frequencies, known) > 1 - 1e-6
+    if np.count_nonzero(usable) < 8:
+        raise InputError(
+            f"{name}'s PSD ({spectrum.source}) has almost no positive, finite values from {f_low:g} to "
+            f"{f_high:g} Hz. Give another with --psd {name}:FILE, or change --f-low."
+        )
     return np.where(usable, 4 * band.step / noise, 0.0)

@@ -1,0 +1,165 @@
+"""Finding loud transients that the signal cannot account for, and removing them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastsky.arrays import Booleans, Complexes, Reals
+from fastsky.conditioning.data import Gate
+from fastsky.conditioning.inpaint import inpaint, merged
+from fastsky.conditioning.segment import UnusableError, gps_text
+from fastsky.conditioning.settings import LONGEST_GATE, ConditioningSettings
+from fastsky.conditioning.stream import CELL, MERGER_REACH, Hole, Scan, Stream
+from fastsky.event import NANOSECONDS
+from fastsky.notices import log, warn
+
+_MOST_ROUNDS = 24
+_MOST_LOST = 0.6  # of the template's squared SNR in a detector
+_MARGIN = 2 * CELL  # seconds added on each side of a glitch
+_SLACK = 8  # cells by which a real signal may run ahead of its template, or behind
+
+
+@dataclass(frozen=True)
+class Search:
+    """What the hunt for glitches needs to know about the event."""
+
+    gps_ns: int
+    settings: ConditioningSettings
+    waveform: Callable[[], Complexes]  # h0 on the band, made on first use: quiet data never need it
+
+    def near_merger(self, scan: Scan) -> Booleans:
+        return np.abs(scan.times + CELL / 2) < MERGER_REACH + 2 * CELL
+
+    def loud_at_merger(self, scan: Scan) -> bool:
+        return bool((scan.loudness[self.near_merger(scan) & scan.settled] > self.settings.glitch_snr).any())
+
+
+def remove_glitches(
+    raw: Stream, scan: Scan, search: Search, manual: Sequence[Gate], others_quiet: bool
+) -> tuple[Stream, Scan, list[Gate]]:
+    """The stream with manual gates and glitches inpainted, its scan, and the gates.
+
+    `others_quiet` says that other detectors were observing and saw nothing loud at the merger. Without that
+    evidence nothing at the merger is cut, however badly the template fits it.
+    """
+    stream, peaks = raw, []
+    if holes := _manual_holes(raw, manual, search.gps_ns):
+        stream = _with_holes(raw, holes)
+        scan = Scan.of(stream)
+    for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
+        found = _loudest_glitch(stream, scan, search, others_quiet)
+        if found is None:
+            break
+        holes = merged([*stream.holes, found[0]])
+        if holes == stream.holes or max(end - start for start, end in holes) > LONGEST_GATE + 1:
+            break
+        peaks.append(found)
+        stream = _with_holes(raw, holes)
+        scan = Scan.of(stream)
+    if (scan.loudness[scan.settled] > search.settings.glitch_snr).any():
+        _warn_of_leftovers(stream, search)
+
+    gates = []
+    for start, end in stream.holes:
+        inside = [peak for hole, peak in peaks if start <= hole[0] <= end]
+        # What is found within a taper is leakage from the cut, and no news to the user.
+        in_taper = end < raw.segment.start + 1.5 or start > raw.segment.end - 1.5
+        if inside and in_taper and not scan.settled[(scan.times >= start) & (scan.times <= end)].any():
+            continue
+        centre = search.gps_ns + round((start + end) / 2 * NANOSECONDS)
+        gates.append(Gate(raw.name, centre, round(end - start, 6), max(inside, default=None)))
+        log.info("%s: inpainted %.3f s around GPS %s.", raw.name, end - start, gps_text(centre))
+    return stream, scan, gates
+
+
+def _manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> tuple[Hole, ...]:
+    holes = []
+    for gate in gates:
+        centre = (gate.gps_ns - gps_ns) / NANOSECONDS
+        start = max(centre - gate.duration / 2, stream.segment.start)
+        end = min(centre + gate.duration / 2, stream.segment.end)
+        if start < end:
+            holes.append((start, end))
+        else:
+            warn(f"The {gate.detector} gate at GPS {gps_text(gate.gps_ns)} lies outside the data analysed.")
+    return merged(holes)
+
+
+def _with_holes(raw: Stream, holes: tuple[Hole, ...]) -> Stream:
+    return replace(raw, strain=inpaint(raw, raw.strain, holes), holes=holes)
+
+
+def _signal_allowance(stream: Stream, search: Search) -> Reals:
+    """How loud a real signal could be in each cell, if the template caught only two thirds of its SNR."""
+    fit = stream.best_fit(search.waveform())
+    model, snr = Scan.of(stream.holding(fit)), stream.power(fit) ** 0.5
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(model.loudness, _SLACK), 2 * _SLACK + 1)
+    # Harmonics that the template lacks are faint and come early; a merger that it lacks can hold everything.
+    return np.maximum(2 * nearby.max(axis=1) + 0.05 * snr, 1.5 * snr * search.near_merger(model))
+
+
+def _loudest_glitch(
+    stream: Stream, scan: Scan, search: Search, others_quiet: bool
+) -> tuple[Hole, float] | None:
+    threshold = search.settings.glitch_snr
+    if not (scan.loudness[scan.settled] > threshold).any():
+        return None
+    allowance = _signal_allowance(stream, search)
+    suspect = scan.loudness > threshold + allowance
+    if not (suspect & scan.settled).any():
+        return None
+    # Take the loudest even within a taper: the rest may be only its ringing in the whitening filter.
+    peak = int((scan.loudness * suspect).argmax())
+    if search.near_merger(scan)[peak] and not others_quiet:
+        return None
+    loud = scan.loudness > np.maximum(allowance + threshold / 2, scan.loudness[peak] / 10)
+    first = last = peak
+    while loud[max(first - 3, 0) : first].any():
+        first -= 1
+    while loud[last + 1 : last + 4].any():
+        last += 1
+    hole = float(scan.times[first] - _MARGIN), float(scan.times[last] + CELL + _MARGIN)
+    return hole, float(scan.loudness[peak])
+
+
+def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
+    """A scan of the data less the best fit of the template, and the SNR of that fit."""
+    fit = stream.best_fit(search.waveform())
+    if stream.holes:
+        fit = inpaint(stream, fit, stream.holes)
+    return Scan.of(stream.holding(stream.strain - fit)), stream.power(fit) ** 0.5
+
+
+def _warn_of_leftovers(stream: Stream, search: Search) -> None:
+    scan, snr = without_signal(stream, search)
+    allowance = np.minimum(_signal_allowance(stream, search), 0.5 * snr)
+    excess = (scan.loudness - allowance) * scan.settled
+    peak = excess.argmax()
+    if excess[peak] > search.settings.glitch_snr:
+        time = gps_text(search.gps_ns, scan.times[peak] + CELL / 2)
+        warn(
+            f"{stream.name} holds a transient of SNR {scan.loudness[peak]:.0f} at GPS {time} that the template "
+            f"does not explain, and it was left in. If it is a glitch, pass --gate {stream.name}:{time}:0.2 or "
+            f"--disable-detector {stream.name}; if it is the signal, check the template."
+        )
+
+
+def allow_for_holes(stream: Stream, search: Search) -> Stream:
+    """Rescale so that (h|h) counts only the part of the template outside the holes, with (d|h) unchanged.
+
+    Otherwise the detector would seem to have seen a weaker signal, which skews the map and the distance.
+    """
+    if not stream.holes:
+        return stream
+    fit = stream.best_fit(search.waveform())
+    kept = stream.power(inpaint(stream, fit, stream.holes)) / stream.power(fit) if fit.any() else 1.0
+    if kept < 1 - _MOST_LOST:
+        start, end = min(stream.holes, key=lambda hole: abs(hole[0] + hole[1]))
+        raise UnusableError(
+            f"a glitch or gate from GPS {gps_text(search.gps_ns, start)} to {gps_text(search.gps_ns, end)} "
+            f"covers {1 - kept:.0%} of the signal's power"
+        )
+    if kept < 0.8:
+        warn(f"The gates in {stream.name} cover {1 - kept:.0%} of the signal's power there.")
+    return replace(stream, strain=stream.strain / kept, weights=stream.weights * kept)

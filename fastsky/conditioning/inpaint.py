@@ -1,0 +1,71 @@
+"""Removing stretches of data so that nothing in them reaches the likelihood.
+
+Zeroing a stretch would let loud lines and low-frequency noise leak across the band. Inpainting fills it
+with whatever makes (d|d) least, which is the same as marginalising over its samples.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.conditioning.stream import Hole, Stream
+from fastsky.likelihood.overlaps import fast_length
+
+_RIDGE = 1e-9  # frequencies outside the band have no weight, so the equations alone do not fix the filling
+_SWEEPS = 3  # holes are filled in turn, and feel each other only through the tails of the whitening filter
+
+
+def merged(holes: Sequence[Hole], within: float = 0.1) -> tuple[Hole, ...]:
+    """The holes in order, with those that come within these seconds of each other joined."""
+    joined: list[Hole] = []
+    for start, end in sorted(holes):
+        if joined and start <= joined[-1][1] + within:
+            joined[-1] = joined[-1][0], max(end, joined[-1][1])
+        else:
+            joined.append((start, end))
+    return tuple(joined)
+
+
+def inpaint(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complexes:
+    """The spectrum (frequency,) less its projection on every signal that lives within the holes."""
+    band = stream.band
+    bins = slice(band.first, band.first + band.count)
+    size = 2 * fast_length(int(1.05 * bins.stop))
+    rate = size * band.step
+
+    def to_time(values: Complexes | Reals) -> Reals:
+        padded = np.zeros(size // 2 + 1, complex)
+        padded[bins] = values
+        return np.fft.irfft(padded)
+
+    kernel = to_time(stream.weights)
+    kernel[0] *= 1 + _RIDGE
+    overwhitened = to_time(stream.weights * spectrum)
+    places = [np.arange(np.floor(start * rate), np.ceil(end * rate) + 1).astype(int) for start, end in holes]
+    filling = np.zeros(size)
+    for _ in range(_SWEEPS if len(places) > 1 else 1):
+        for place in places:
+            target = overwhitened[place % size]
+            for other in places:
+                if other is not place:
+                    lags = np.arange(place[0] - other[-1], place[-1] - other[0] + 1)
+                    target -= np.convolve(kernel[lags % size], filling[other % size], "valid")
+            filling[place % size] = _solve_toeplitz(kernel[: len(place)], target)
+    return spectrum - np.fft.rfft(filling)[bins]
+
+
+def _solve_toeplitz(column: Reals, target: Reals) -> Reals:
+    """Levinson's recursion for a symmetric, positive definite matrix. SciPy's takes longer to import."""
+    count = len(column)
+    backwards = column[::-1].copy()
+    predictor, solution = np.zeros((2, count))
+    predictor[0], error = 1.0, column[0]
+    solution[0] = target[0] / error
+    for order in range(1, count):
+        row = backwards[count - 1 - order : count - 1]
+        reflection = -(row @ predictor[:order]) / error
+        predictor[: order + 1] += reflection * predictor[order::-1]
+        error *= 1 - reflection * reflection
+        solution[: order + 1] += (target[order] - row @ solution[:order]) / error * predictor[order::-1]
+    return solution

@@ -1,0 +1,105 @@
+"""One detector's data on the common band, and a look at them in time and frequency."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Booleans, Complexes, Reals
+from fastsky.conditioning.data import Band
+from fastsky.conditioning.fourier import phasors
+from fastsky.conditioning.segment import Segment
+from fastsky.conditioning.spectrum import median
+from fastsky.likelihood.overlaps import Zoom, fast_length
+from fastsky.likelihood.timegrid import TimeGrid
+
+CELL = 1 / 64  # seconds: the time resolution of a scan
+MERGER_REACH = 0.15  # seconds from the trigger within which a merger is sought
+_SETTLING = 0.5  # seconds beside a taper in which the whitened data still feel it
+
+Hole = tuple[float, float]  # start and end, in seconds from the trigger
+
+
+@dataclass(frozen=True)
+class Stream:
+    name: str
+    segment: Segment
+    band: Band
+    strain: Complexes  # d(f): (frequency,)
+    weights: Reals  # 4 df / S: (frequency,)
+    holes: tuple[Hole, ...] = ()  # already inpainted
+
+    def holding(self, strain: Complexes) -> Self:
+        return replace(self, strain=strain)
+
+    def power(self, spectrum: Complexes) -> float:
+        """(a|a) for a (frequency,)."""
+        return float(self.weights @ (spectrum.real**2 + spectrum.imag**2))
+
+    def best_fit(self, waveform: Complexes) -> Complexes:
+        """The waveform (frequency,) at the amplitude, phase and time near the trigger that fit best."""
+        step = min(1 / (16 * self.band.frequencies[-1]), 1e-3)
+        grid = TimeGrid(-MERGER_REACH, step, int(2 * MERGER_REACH / step), (0.0, 0.0))
+        series = Zoom(self.band, grid)(self.strain * self.weights * waveform.conj())
+        best = np.abs(series).argmax()
+        return series[best] / (self.power(waveform) or 1.0) * waveform * phasors(self.band, -grid.times[best])
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Whitened data through overlapping octave filters. Each filter's output is an SNR, like z(t)."""
+
+    times: Reals  # (cell,), the start of each, in seconds from the trigger
+    loudness: Reals  # the highest SNR in any filter, against the noise actually found there: (cell,)
+    settled: Booleans  # clear of the tapers: (cell,)
+    centres: Reals  # (filter,), Hz
+    levels: Reals  # the noise power over what the PSD promises: (filter,)
+    errors: Reals  # the standard deviation of ln(level) in Gaussian noise: (filter,)
+    shares: Reals  # of an inspiral's squared SNR: (filter,)
+
+    @classmethod
+    def of(cls, stream: Stream) -> Self:
+        band, segment = stream.band, stream.segment
+        period, frequencies = 1 / band.step, band.frequencies
+        times = segment.start + CELL * np.arange(round(period / CELL))
+        margins = [taper + _SETTLING for taper in segment.tapers]
+        settled = (times >= segment.start + margins[0]) & (times <= segment.end - margins[1])
+        quiet = settled.copy()
+        for start, end in stream.holes:
+            quiet &= (times < start - CELL) | (times > end)
+        if not quiet.any():
+            quiet = times < segment.end
+
+        white = (stream.strain * np.sqrt(stream.weights) * phasors(band, segment.start)).astype(np.complex64)
+        loudness, rows = np.zeros(len(times)), []
+        for centre, bins, shape in _filters(frequencies, stream.weights > 0):
+            per_cell = fast_length(math.ceil(1.25 * len(shape) / len(times)))
+            series = np.fft.ifft(white[bins] * shape, per_cell * len(times), norm="forward")
+            power = (series.real**2 + series.imag**2).reshape(len(times), per_cell)
+            level = float(median(power[quiet, :: math.ceil(per_cell / 4)].ravel())) / (2 * math.log(2))
+            loudness = np.maximum(loudness, np.ascontiguousarray(power.T).max(axis=0) / max(level, 1.0))
+            square = shape * shape
+            independent = quiet.sum() * CELL * min(band.step / float(square @ square), 4 / CELL)
+            low = frequencies[bins].astype(np.float32)
+            share = (stream.weights[bins] @ (square / square.max() * low ** np.float32(-7 / 3))).item()
+            rows.append((centre, level, 1.44 / math.sqrt(independent), share))
+        centres, levels, errors, shares = np.array(rows).T
+        return cls(times, np.sqrt(loudness), settled, centres, levels, errors, shares / shares.sum())
+
+
+def _filters(frequencies: Reals, usable: Booleans) -> list[tuple[float, slice, Reals]]:
+    """Each filter's centre in Hz, its bins, and its shape there, which has unit norm and no sharp edge."""
+    first, last = int(usable.argmax()), len(usable) - int(usable[::-1].argmax())
+    octaves = np.log2((frequencies[first:last] / frequencies[first]).astype(np.float32))
+    count = max(1, round(float(octaves[-1])) - 1)
+    position = octaves * np.float32((count + 1) / octaves[-1])
+    filters = []
+    for index in range(count):
+        low, high = np.searchsorted(position, np.array([index, index + 2], np.float32)).tolist()
+        bins = slice(first + low, first + high)
+        shape = np.sin(np.float32(np.pi / 2) * (position[low:high] - index)) * usable[bins]
+        if shape.max(initial=0) > 0.1:
+            centre = float(frequencies[bins][shape.argmax()])
+            filters.append((centre, bins, shape / np.sqrt(shape @ shape)))
+    return filters

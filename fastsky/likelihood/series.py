@@ -1,0 +1,233 @@
+"""Overlaps from a search's own SNR series, for triggers that come without strain."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.conditioning import chirp
+from fastsky.conditioning.data import Band
+from fastsky.conditioning.fourier import common_band, phasors
+from fastsky.conditioning.spectrum import inner_product_weights, median, usable_band
+from fastsky.errors import InputError
+from fastsky.event import NANOSECONDS, Event, Single, Template
+from fastsky.likelihood.arrivals import CLEAR_SNR, Peak, check_delays, find_peak, light_travel_times
+from fastsky.likelihood.overlaps import Overlaps, Zoom
+from fastsky.likelihood.resample import PASSBAND, resample
+from fastsky.likelihood.settings import PriorSettings
+from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
+from fastsky.notices import warn
+from fastsky.waveform import face_on
+
+_PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz resolves it
+_LOUDEST = 1e4  # an SNR above this is a series in other units
+
+
+class HasPrior(Protocol):
+    @property
+    def prior(self) -> PriorSettings: ...
+
+
+@dataclass(frozen=True)
+class _Filter:
+    """The template in one detector's noise."""
+
+    band: Band
+    power: Reals  # 4 df |h0|^2 / S: (frequency,)
+
+    def autocorrelation(self, centre: float, grid: TimeGrid) -> Complexes:
+        """z(t) of a noise-free signal of SNR 1 that arrives at this time: (time,)."""
+        series = Zoom(self.band, grid)(self.power * phasors(self.band, -centre)) / self.power.sum()
+        return series * (np.abs(grid.times - centre) < _PERIOD / 2)
+
+    def carrier(self, step: float) -> float:
+        """The mean frequency in Hz, moved if need be so that the passband at this step holds the most."""
+        frequencies = self.band.frequencies
+        reach = PASSBAND / step
+        mean = float(frequencies @ self.power / self.power.sum())
+        return min(max(mean, float(frequencies[self.power > 0][-1]) - reach), float(frequencies[0]) + reach)
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """A search's z(t), without any padding. Times are in seconds from the trigger."""
+
+    values: Complexes  # (time,)
+    grid: TimeGrid
+    filter: _Filter
+
+    def near(self, window: tuple[float, float]) -> Peak | None:
+        """The peak within the window, or None if the series misses it."""
+        times = self.grid.times
+        inside = (times >= window[0]) & (times <= window[1])
+        return find_peak(times[inside], self.values[inside]) if np.count_nonzero(inside) > 1 else None
+
+    def on(self, grid: TimeGrid) -> Complexes:
+        carrier = self.filter.carrier(self.grid.step)
+        return resample(self.values, self.grid.start, self.grid.step, carrier, grid.times)
+
+
+@dataclass(frozen=True)
+class _Rebuilt:
+    """The z(t) that a search's peak implies, were there no noise away from it."""
+
+    peak: Peak
+    phase: float
+    filter: _Filter
+
+    def near(self, window: tuple[float, float]) -> Peak | None:
+        return self.peak if window[0] <= self.peak.time <= window[1] else None
+
+    def on(self, grid: TimeGrid) -> Complexes:
+        return self.peak.snr * np.exp(1j * self.phase) * self.filter.autocorrelation(self.peak.time, grid)
+
+
+def overlaps_from_series(event: Event, settings: HasPrior) -> tuple[Overlaps, Template]:
+    """The dominant mode's overlaps, and the template with the band that the spectra allow."""
+    trigger = event.trigger
+    singles = _usable_singles(trigger.singles)
+    template, filters = _filters(event, tuple(singles))
+    band = next(iter(filters.values())).band
+    spectrum = SignalSpectrum.of(band.frequencies, np.array([each.power for each in filters.values()]))
+    sources = {
+        name: _source(name, single, trigger.gps_ns, filters[name], spectrum)
+        for name, single in singles.items()
+    }
+
+    search = TimeGrid.covering(spectrum.search_window(settings.prior.time_window), spectrum.step(10.0, 0.3))
+    peaks = _peaks(sources, (search.start, float(search.times[-1])))
+    names = tuple(peaks)
+    coarse = np.array([sources[name].on(search) for name in names])
+    window, snr = fit_window(coarse, search, spectrum.half_window(settings.prior.time_window))
+    grid = TimeGrid.covering(window, spectrum.step(snr))
+
+    norms = np.array([filters[name].power.sum() for name in names])[:, None, None]
+    series = np.array([sources[name].on(grid) for name in names])[:, None] * np.sqrt(norms)
+    return Overlaps(trigger.gps_ns, names, series, norms.astype(complex), grid), template
+
+
+def _has_series(single: Single) -> bool:
+    return (
+        single.series is not None
+        and 0 < single.series_step < math.inf
+        and np.count_nonzero(single.series) > 2
+        and bool(np.isfinite(single.series).all())
+    )
+
+
+def _usable_singles(singles: Mapping[str, Single]) -> dict[str, Single]:
+    usable, lacking = {}, {}
+    for name, single in sorted(singles.items()):
+        values = {"time": single.gps_ns, "SNR": single.snr or None, "phase": single.phase}
+        missing = [key for key, value in values.items() if value is None or not math.isfinite(value)]
+        if _has_series(single) or not missing:
+            usable[name] = single
+        else:
+            lacking[name] = f"no usable SNR series, and no {' or '.join(missing)} from which to rebuild one"
+    if not usable:
+        held = "; ".join(f"{name} has {what}" for name, what in lacking.items()) or "it holds no SNR series"
+        raise InputError(
+            f"The trigger cannot be localized without strain: {held}. Give strain with --strain."
+        )
+    for name, what in lacking.items():
+        warn(f"{name} is left out: the trigger gives it {what}.")
+    return usable
+
+
+def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, _Filter]]:
+    if missing := [name for name in names if name not in event.spectra]:
+        raise InputError(
+            f"There is no PSD for {', '.join(missing)}, and no strain from which to estimate one. "
+            "Give --psd [IFO:]FILE, or --strain."
+        )
+    asked = event.trigger.template
+    limits = {
+        name: usable_band(name, event.spectra[name], asked, asked.f_low, chirp.top_frequency(asked))
+        for name in names
+    }
+    f_low, f_high = min(low for low, _ in limits.values()), max(high for _, high in limits.values())
+    template = replace(asked, f_low=f_low, f_high=f_high, f_ref=asked.reference_frequency)
+    band = common_band(_PERIOD, f_low, f_high)
+    square = np.abs(face_on(template, band)) ** 2
+    filters = {}
+    for name in names:
+        power = square * inner_product_weights(name, event.spectra[name], band, *limits[name])
+        if not power.any():
+            raise InputError(f"The template has no power in {name}'s band. Check its masses and --f-low.")
+        filters[name] = _Filter(band, power)
+    return template, filters
+
+
+def _source(
+    name: str, single: Single, gps_ns: int, matched: _Filter, spectrum: SignalSpectrum
+) -> _Measured | _Rebuilt:
+    measured = _has_series(single)
+    loudest = (
+        float(np.abs(single.series).max()) if measured and single.series is not None else single.snr or 0.0
+    )
+    if not 0.1 < loudest < _LOUDEST:
+        raise InputError(
+            f"The trigger gives {name} an SNR of {loudest:.3g}. Check its units, or use --strain."
+        )
+    if measured and single.series is not None:
+        first, last = np.flatnonzero(single.series)[[0, -1]].tolist()
+        start = (single.series_start_ns - gps_ns) / NANOSECONDS + first * single.series_step
+        grid = TimeGrid(start, single.series_step, last - first + 1, (0.0, 0.0))
+        return _Measured(single.series[first : last + 1].astype(complex), grid, matched)
+    warn(
+        f"{name} has no usable SNR series, so it is rebuilt from the peak and the template's autocorrelation. "
+        "The map is approximate; --strain gives the exact one."
+    )
+    time = ((single.gps_ns or 0) - gps_ns) / NANOSECONDS
+    return _Rebuilt(Peak(time, loudest, 4 / (loudest * spectrum.bandwidth)), single.phase or 0.0, matched)
+
+
+def _peaks(sources: Mapping[str, _Measured | _Rebuilt], window: tuple[float, float]) -> dict[str, Peak]:
+    """The peak of each detector that has data near the trigger, with warnings where they do not add up."""
+    found = {name: source.near(window) for name, source in sources.items()}
+    peaks = {name: peak for name, peak in found.items() if peak is not None}
+    where = f"within {window[1]:.2f} s of the trigger time"
+    if not peaks:
+        raise InputError(f"No detector's SNR series or peak lies {where}. Check the times in the trigger.")
+    for name in sorted(found.keys() - peaks.keys()):
+        warn(f"{name} is left out: its SNR series or peak is not {where}, so it cannot be the same signal.")
+    check_delays({
+        name: peak for name, peak in peaks.items() if peak.snr > CLEAR_SNR or isinstance(sources[name], _Rebuilt)
+    })  # fmt: skip
+
+    loudest = max(range(len(peaks)), key=[peak.snr for peak in peaks.values()].__getitem__)
+    centre = list(peaks.values())[loudest].time
+    for (name, peak), travel in zip(peaks.items(), light_travel_times(tuple(peaks))[loudest], strict=True):
+        source = sources[name]
+        if isinstance(source, _Measured):
+            clear = peak.snr > CLEAR_SNR
+            middle, reach = (peak.time, peak.width) if clear else (centre, 0.9 * travel)
+            _check_coverage(name, source.grid, (middle - reach, middle + reach))
+            _check_noise(name, source, peak)
+    return peaks
+
+
+def _check_coverage(name: str, grid: TimeGrid, needed: tuple[float, float]) -> None:
+    short = max(grid.start - needed[0], needed[1] - float(grid.times[-1]))
+    if short > 1e-6:
+        warn(
+            f"{name}'s SNR series stops {1e3 * short:.1f} ms short of the times at which the signal could have "
+            "arrived, so part of the sky is wrongly ruled out. Use --strain, or a longer series."
+        )
+
+
+def _check_noise(name: str, source: _Measured, peak: Peak) -> None:
+    """Warn if, once the peak is taken out, what remains is far louder than unit noise."""
+    values, grid = source.values, source.grid
+    shape = source.filter.autocorrelation(peak.time, grid)
+    residual = values - shape * np.vdot(shape, values) / np.vdot(shape, shape)
+    level = float(median(np.abs(residual) ** 2)) / (2 * math.log(2))
+    # A short series holds few independent samples, and a template that is a little off leaves some signal.
+    if level > 6 + 0.02 * peak.snr**2:
+        warn(
+            f"Away from its peak, {name}'s SNR series has variance {level:.0f}, not 1: the search's PSD did not "
+            "fit the data, or there is a glitch. The map may be wrong."
+        )
