@@ -88,7 +88,9 @@ def log_profile(snr: Reals, optimal: Reals, free_phase: bool) -> Reals:
 
 @dataclass(frozen=True)
 class DistanceTable:
-    """On a grid of rho and ln R: ln of the marginal likelihood less max(rho, 0)^2 / 2, E[r], E[r^2], 0."""
+    """On a grid of rho and ln R: ln of the marginal likelihood less max(rho, 0)^2 / 2, ln E[r], and
+    E[r^2] / E[r]^2. In these forms they are nearly linear. A fourth value is padding for the kernel.
+    """
 
     values: Reals  # float32: (rho, ln R, 4)
     snr_axis: tuple[float, float]  # the first node, and nodes per unit
@@ -119,12 +121,13 @@ class DistanceTable:
         values = np.zeros((len(snr), columns, 4), np.float32)
         total = np.maximum(total, 1e-290)
         values[..., 0] = np.log(total)
-        values[..., 1] = np.where(mean > 0, mean / total, prior.farthest)
-        values[..., 2] = np.where(mean > 0, square / total, prior.farthest**2)
+        mean = np.where(mean > 1e-290, mean / total, prior.farthest)
+        values[..., 1] = np.log(mean)
+        values[..., 2] = np.maximum(square / total / mean**2, 1)
         return cls(values, (lowest, 1 / (snr[1] - snr[0])), (first, 1 / column_step))
 
     def __call__(self, snr: Reals, log_amplitude: Reals) -> Reals:
-        """The three quantities by bilinear interpolation: (..., 3)."""
+        """By bilinear interpolation, the first quantity, E[r] and E[r^2]: (3, ...)."""
         rows, columns = self.values.shape[:2]
         y = np.clip((snr - self.snr_axis[0]) * self.snr_axis[1], 0, rows - 1.001)
         x = np.clip((log_amplitude - self.amplitude_axis[0]) * self.amplitude_axis[1], 0, columns - 1.001)
@@ -132,7 +135,8 @@ class DistanceTable:
         y, x = (y - row)[..., None], (x - column)[..., None]
         nodes, index = self.values.reshape(-1, 4), row * columns + column
         left, right = ((1 - y) * nodes[index + k] + y * nodes[index + columns + k] for k in (0, 1))
-        return (left + x * (right - left))[..., :3]
+        integral, log_mean, ratio, _ = np.moveaxis(left + x * (right - left), -1, 0)
+        return np.array([integral, np.exp(log_mean), ratio * np.exp(2 * log_mean)])
 
 
 def _prior_masses(prior: DistancePrior, step: float, count: int) -> Reals:

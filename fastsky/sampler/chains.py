@@ -20,8 +20,9 @@ from fastsky.skymap.mesh import Mesh
 _ALL_CHAINS = ENSEMBLES * CHAINS
 _ROUND_STEPS = 16384  # at most, between looks at the weights and at pending signals
 _MOVES_BETWEEN_SAMPLES = 8
+_ATTEMPTS = 5
 _MAX_R_HAT = 1.05
-_MAX_CELLS = 32_000  # 1.3 MB of FITS, which fits in an alert even as base64
+_MAX_CELLS = 30_000  # about 1.3 MB of FITS, which fits in an alert even as base64
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,15 @@ def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> C
     problem, engine = Problem.of(target, prior), Engine.of(settings)
     wanted = settings.effective_samples or (200_000 if target.orders else 1_000_000)
     budget = settings.max_calls or 400 * max(wanted, 100_000)
-    job, pilot = adapt(problem, engine, min(max(wanted / 25, 5000), 200_000))
-    job = next_job(job, pilot, 1.0, min(max(wanted // 64, 2000), _MAX_CELLS))
-    tally, states = _produce(job, engine, pilot, wanted, budget, settings.samples)
+    job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000))
+    cells, states = min(max(wanted // 48, 2000), _MAX_CELLS), None
+    for attempt in range(_ATTEMPTS):
+        job = next_job(job, tally, 1.0, cells)
+        steps = max(budget - engine.calls, 0) // _ALL_CHAINS
+        tally, states = _produce(job, engine, tally, wanted, steps, settings.samples, attempt + 1 < _ATTEMPTS)
+        if states is not None:
+            break
+    assert states is not None
     r_hat = gelman_rubin(states[[RING, LONGITUDE, TIME]])
     stuck = bool((states[LOG_WEIGHT] <= IMPOSSIBLE).any())
     converged = tally.effective_samples >= wanted and r_hat < _MAX_R_HAT and not stuck
@@ -79,21 +86,32 @@ def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> C
 
 
 def _produce(
-    job: Job, engine: Engine, pilot: Tally, wanted: int, budget: int, samples: int
-) -> tuple[Tally, Reals]:
-    """Run with the proposal held fixed, as detailed balance needs."""
+    job: Job, engine: Engine, pilot: Tally, wanted: int, allowed: int, samples: int, may_quit: bool
+) -> tuple[Tally, Reals | None]:
+    """Run with the proposal held fixed, as detailed balance needs.
+
+    A few huge weights mean that the proposal missed something. Then it is quicker to quit, with no states,
+    and to start again from a proposal that has learnt from them.
+    """
     rows = max(math.ceil(samples / _ALL_CHAINS), 16)
-    allowed = budget // _ALL_CHAINS
     steps = min(_steps_for(wanted, pilot), allowed)
     stride = max(steps // (2 * rows), math.ceil(_MOVES_BETWEEN_SAMPLES / max(pilot.acceptance, 1e-3)))
     stride = max(1, min(stride, _ROUND_STEPS, allowed // rows))
     sums, kept, taken = Sums.empty(job.proposal), [], 0
+    best = pilot.acceptance  # a guide to the efficiency that a few huge weights do not spoil
     steps = max(steps // 2, rows * stride)  # the pilot's proposal was the poorer one
     while True:
         steps = stride * math.ceil(min(steps, _ROUND_STEPS) / stride)
         kept.append(engine.advance(job, sums, steps, stride))
         taken += steps
         tally = Tally.of(job, sums)
+        best = max(best, tally.effective_samples / tally.calls)
+        if (
+            may_quit
+            and taken < allowed
+            and _steps_for(wanted, tally) - taken > 2 * wanted / best / _ALL_CHAINS
+        ):
+            return tally, None
         short = min(math.ceil(1.01 * _steps_for(wanted, tally)), allowed) - taken
         if tally.effective_samples >= wanted:
             short = 0

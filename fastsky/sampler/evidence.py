@@ -64,8 +64,6 @@ def incoherent_log_evidence(problem: Problem) -> float:
         size = np.sqrt(
             2 * (geometry[3:6] ** 2).sum() + (geometry[6:] ** 2).sum()
         )  # 1 for arms at a right angle
-        terms = (
-            height[near, None] + problem.table(snr[near, None], np.log(sigma * size) + log_response)[..., 0]
-        )
+        terms = height[near, None] + problem.table(snr[near, None], np.log(sigma * size) + log_response)[0]
         total += terms.max() + np.log((np.exp(terms - terms.max()) @ counts).sum() / counts.sum())
     return float(total)

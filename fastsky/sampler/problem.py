@@ -47,7 +47,7 @@ class Problem:
         tensors = network.tensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * [1, 1, 1, 2, 2, 2]
         distance = DistancePrior.of(settings, target.horizon)
         rescale = settings.rescale_loglikelihood
-        snr, sharpness = _peaks(target)
+        snr, curvature, precision = _peaks(target, network)
         gram = target.gram * (rescale / distance.unit) ** 2
         # No response exceeds 1, and the harmonics add in amplitude at most.
         sigma = np.sqrt(np.einsum("rdkk->rdk", gram).real).sum(axis=2)
@@ -69,8 +69,8 @@ class Problem:
             table=table,
             rescale=rescale,
             snr=rescale * snr,
-            centre=sharpness @ network.positions / (sharpness.sum() * target.step),
-            timing=1 / (rescale * math.sqrt(sharpness.sum())),
+            centre=precision @ network.positions / (precision.sum() * target.step),
+            timing=1 / (rescale * math.sqrt(curvature)),
         )
 
     @property
@@ -95,8 +95,8 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
     return norms.view(np.float32)
 
 
-def _peaks(target: Target) -> tuple[float, Reals]:
-    """The incoherent network SNR, and the curvature of ln L in each detector's arrival time."""
+def _peaks(target: Target, network: Network) -> tuple[float, float, Reals]:
+    """The incoherent network SNR, the curvature of ln L in time, and each arrival time's inverse variance."""
     main = 2 if len(target.orders) > 1 else 0  # the plus polarisation of the m = 2 harmonic
     some = slice(None, None, math.ceil(len(target.series) / 64))
     power = np.abs(target.series[some, :, :, main]) ** 2
@@ -105,7 +105,13 @@ def _peaks(target: Target) -> tuple[float, Reals]:
     if not np.isfinite(power).all():
         raise FloatingPointError("the overlaps are not finite")
     rows, at = np.arange(len(power)), np.argmax(power[:, 1:-1], axis=1) + 1
-    top = power[rows, at]
-    curvature = np.abs(top - (power[rows, at - 1] + power[rows, at + 1]) / 2)
-    # A peak that noise alone could make says little about the time.
-    return math.sqrt(power.max(axis=1).sum()), curvature * top**2 / (top**2 + 150) + 1e-12
+    curvature = np.abs(power[rows, at] - (power[rows, at - 1] + power[rows, at + 1]) / 2) + 1e-12
+    # The variance is over all that the loudest detector allows: a quiet one has many rival peaks.
+    top, times = power.max(axis=1), np.arange(power.shape[1])
+    loudest = np.argmax(top)
+    reach = np.linalg.norm(network.positions - network.positions[loudest], axis=1) + 0.01
+    allowed = np.abs(times - at[loudest]) <= reach[:, None] / target.step
+    mass = np.exp(np.maximum(power - top[:, None], -100) / 2) * allowed
+    mass /= mass.sum(axis=1, keepdims=True)
+    variance = (mass * (times - (mass @ times)[:, None]) ** 2).sum(axis=1)
+    return math.sqrt(top.sum()), float(curvature.sum()), 1 / np.maximum(variance, 1 / curvature)

@@ -10,7 +10,9 @@ from fastsky.arrays import Integers, Reals
 from fastsky.sampler.problem import Problem
 from fastsky.skymap.mesh import MIN_ORDER, Mesh
 
-_MEMORY = 0.2  # the share of a proposal that the next one keeps, in case a run missed something
+# Shares of a new proposal that guard against what a run missed.
+_MEMORY = 0.15  # the last proposal
+_WINGS = 0.15  # the square root of the density found
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Proposal:
 
     def updated(self, sky: Reals, time: Reals, realisation: Reals, cells: int, heat: float) -> Self:
         """The proposal that a run's masses suggest, on a mesh of about this many cells."""
-        sky = _blend(sky, self.sky_belief)
+        sky = _blend(sky, self.sky_belief, self.mesh.share)
         mesh = self.mesh.refined(sky, cells)
         width = 2 * math.ceil(0.5 / math.sqrt(heat)) + 1  # about the peak's own, in bins
         return replace(
@@ -64,5 +66,6 @@ class Proposal:
         )
 
 
-def _blend(found: Reals, previous: Reals) -> Reals:
-    return found * ((1 - _MEMORY) / found.sum()) + _MEMORY * previous
+def _blend(found: Reals, previous: Reals, size: Reals | float = 1.0) -> Reals:
+    wings = np.sqrt(found * size)
+    return (1 - _MEMORY - _WINGS) * found / found.sum() + _WINGS * wings / wings.sum() + _MEMORY * previous

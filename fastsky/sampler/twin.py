@@ -54,7 +54,7 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
         tries = try_dominant(antenna, series[..., 0], norms[..., 0, 0], job.heat, words[3])
     chosen, log_weight = pick(tries, job.heat, choice)
 
-    integral = problem.table(chosen.snr, 0.5 * np.log(chosen.norm)).T
+    integral = problem.table(chosen.snr, 0.5 * np.log(chosen.norm))
     log_weight += job.heat * integral[0] - job.log_scale
     log_weight += job.sky.log_weight[cell] + job.time.log_weight[time_bin]
     log_weight += job.realisation.log_weight[realisation]

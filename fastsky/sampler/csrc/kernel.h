@@ -107,6 +107,8 @@ INLINE void integrate_distance(const Job *job, const Try *chosen, real out[3]) {
         real left = low[k] + y * (high[k] - low[k]), right = low[k + 4] + y * (high[k + 4] - low[k + 4]);
         out[k] = left + x * (right - left);
     }
+    out[1] = exponential(out[1]);
+    out[2] *= out[1] * out[1];
 }
 
 /* What one step proposes. It does not depend on the chains' state, so several are worked out side by side. */
