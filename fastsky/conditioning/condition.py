@@ -18,6 +18,7 @@ from fastsky.conditioning.spectrum import inner_product_weights, usable_band
 from fastsky.conditioning.stream import Scan, Stream
 from fastsky.errors import InputError
 from fastsky.event import Event, Spectrum, Template
+from fastsky.likelihood.arrivals import check_network
 from fastsky.notices import log, warn
 from fastsky.waveform import face_on
 
@@ -45,6 +46,7 @@ def condition(event: Event, settings: ConditioningSettings) -> ConditionedData:
 
     for name, reason in dropped.items():
         warn(f"{name} is left out: {reason}.")
+    check_network([stream.name for stream in streams])
     return ConditionedData(
         gps_ns=trigger.gps_ns,
         template=template,
@@ -53,6 +55,7 @@ def condition(event: Event, settings: ConditioningSettings) -> ConditionedData:
         strain=np.array([stream.strain for stream in streams]),
         weights=np.array([stream.weights for stream in streams]),
         gates=tuple(gates),
+        noise_share=np.array([stream.noise_share for stream in streams]),
     )
 
 

@@ -42,3 +42,5 @@ class ConditionedData:
     strain: Complexes  # d(f): (detector, frequency), 1/Hz
     weights: Reals  # 4 df / S(f), and 0 where a detector has no usable data: (detector, frequency)
     gates: tuple[Gate, ...] = ()
+    # Noise gives (d|d) this share of the 2 a bin that an untapered, unpadded segment would: (detector,).
+    noise_share: Reals | None = None  # None: all of it

@@ -10,6 +10,8 @@ from fastsky.conditioning.segment import Segment
 from fastsky.likelihood.overlaps import Zoom, fast_length
 from fastsky.likelihood.timegrid import TimeGrid
 
+RAMP_POWER = 0.4195  # the mean square of `ramp`
+
 
 def common_band(seconds: float, f_low: float, f_high: float) -> Band:
     """The grid of a transform at least this long: whole seconds, so whole samples at any whole rate."""

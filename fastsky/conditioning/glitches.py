@@ -162,4 +162,4 @@ def allow_for_holes(stream: Stream, search: Search) -> Stream:
         )
     if kept < 0.8:
         warn(f"The gates in {stream.name} cover {1 - kept:.0%} of the signal's power there.")
-    return replace(stream, strain=stream.strain / kept, weights=stream.weights * kept)
+    return replace(stream, strain=stream.strain / kept, weights=stream.weights * kept, kept=kept)

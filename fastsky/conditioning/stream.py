@@ -8,7 +8,7 @@ import numpy as np
 
 from fastsky.arrays import Booleans, Complexes, Reals
 from fastsky.conditioning.data import Band
-from fastsky.conditioning.fourier import phasors
+from fastsky.conditioning.fourier import RAMP_POWER, phasors
 from fastsky.conditioning.segment import Segment
 from fastsky.conditioning.spectrum import median
 from fastsky.likelihood.overlaps import Zoom, fast_length
@@ -29,6 +29,15 @@ class Stream:
     strain: Complexes  # d(f): (frequency,)
     weights: Reals  # 4 df / S: (frequency,)
     holes: tuple[Hole, ...] = ()  # already inpainted
+    kept: float = 1.0  # the share of the template outside the holes, once `strain` and `weights` allow for it
+
+    @property
+    def noise_share(self) -> float:
+        """The mean of (d|d) in noise, over 2 for each bin."""
+        segment = self.segment
+        tapered = (1 - RAMP_POWER) * sum(segment.tapers)
+        gated = sum(end - start for start, end in self.holes)
+        return max(segment.end - segment.start - tapered - gated, CELL) * self.band.step / self.kept
 
     def holding(self, strain: Complexes) -> Self:
         return replace(self, strain=strain)

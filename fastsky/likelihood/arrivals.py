@@ -1,7 +1,7 @@
 """Whether the peaks in the detectors can be one signal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -34,6 +34,14 @@ def light_travel_times(detectors: tuple[str, ...]) -> Reals:
     """Seconds between the sites: (detector, detector)."""
     positions = Network.at(detectors, 10**18).positions  # any date will do for distances
     return np.linalg.norm(positions[:, None] - positions, axis=-1)
+
+
+def check_network(detectors: Sequence[str]) -> None:
+    if len(detectors) == 1:
+        warn(
+            f"Only {detectors[0]} has data. One detector measures no time delay, so the map is as broad as "
+            "its antenna pattern."
+        )
 
 
 def check_delays(peaks: Mapping[str, Peak]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
@@ -14,13 +15,13 @@ from fastsky.conditioning.fourier import common_band, phasors
 from fastsky.conditioning.spectrum import inner_product_weights, median, usable_band
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Single, Template
-from fastsky.likelihood.arrivals import CLEAR_SNR, Peak, check_delays, find_peak, light_travel_times
+from fastsky.likelihood.arrivals import CLEAR_SNR, Peak, check_delays, check_network, find_peak, light_travel_times
 from fastsky.likelihood.overlaps import Overlaps, Zoom
 from fastsky.likelihood.resample import PASSBAND, resample
 from fastsky.likelihood.settings import PriorSettings
 from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
 from fastsky.notices import warn
-from fastsky.waveform import face_on
+from fastsky.waveform import approximant, face_on
 
 _PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz resolves it
 _LOUDEST = 1e4  # an SNR above this is a series in other units
@@ -100,6 +101,7 @@ def overlaps_from_series(event: Event, settings: HasPrior) -> tuple[Overlaps, Te
     search = TimeGrid.covering(spectrum.search_window(settings.prior.time_window), spectrum.step(10.0, 0.3))
     peaks = _peaks(sources, (search.start, float(search.times[-1])))
     names = tuple(peaks)
+    check_network(names)
     coarse = np.array([sources[name].on(search) for name in names])
     window, snr = fit_window(coarse, search, spectrum.half_window(settings.prior.time_window))
     grid = TimeGrid.covering(window, spectrum.step(snr))
@@ -137,13 +139,27 @@ def _usable_singles(singles: Mapping[str, Single]) -> dict[str, Single]:
     return usable
 
 
+def _dominant_mode(template: Template) -> Template:
+    """The template, if one SNR series a detector can stand for it."""
+    spins = lalsim.SimInspiralGetSpinSupportFromApproximant(approximant(template.waveform)[0])
+    precesses = template.precessing and template.approximant and spins == lalsim.SIM_INSPIRAL_PRECESSINGSPIN
+    if precesses or chirp.highest_harmonic(template) > 2:
+        raise InputError(
+            f"{template.waveform} has {'precession' if precesses else 'higher harmonics'}, which SNR series "
+            "do not hold. Add --strain, or use --approximant IMRPhenomXAS."
+        )
+    if template.precessing:
+        warn("Precession needs the strain, so the template's in-plane spins are ignored. Add --strain.")
+    return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
+
+
 def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, _Filter]]:
     if missing := [name for name in names if name not in event.spectra]:
         raise InputError(
             f"There is no PSD for {', '.join(missing)}, and no strain from which to estimate one. "
             "Give --psd [IFO:]FILE, or --strain."
         )
-    asked = event.trigger.template
+    asked = _dominant_mode(event.trigger.template)
     limits = {
         name: usable_band(name, event.spectra[name], asked, asked.f_low, chirp.top_frequency(asked))
         for name in names
