@@ -25,7 +25,7 @@ class Columns:
 def parse_columns(text: str, name: Argument) -> Columns:
     """Whatever precedes the first row of numbers is header. After it, a line that is not a row is an error."""
     lines = text.split("\n")
-    first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if _is_row(line)), None)
+    first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
     if first is None:
         raise InputError(f"{name} holds no rows of numbers. Check that it is the file you meant.")
     try:
@@ -56,7 +56,7 @@ def by_frequency(values: Reals, name: Argument) -> Reals:
     return values[np.concatenate([[True], steps > 0])]
 
 
-def _is_row(line: str) -> bool:
+def is_row(line: str) -> bool:
     try:
         return len(_numbers(line)) > 0
     except ValueError:

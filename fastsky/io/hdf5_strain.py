@@ -1,5 +1,6 @@
 """Strain in HDF5, as GWOSC, gwpy and PyCBC write it. Only the span asked for is read."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,17 +8,8 @@ import h5py
 import numpy as np
 
 from fastsky.errors import InputError
-from fastsky.io.pieces import (
-    Axis,
-    Piece,
-    Request,
-    Stretch,
-    check_size,
-    choose_channels,
-    file_detector,
-    float_start,
-    strain_axis,
-)
+from fastsky.io.channels import channel_detector, choose_channels, file_detector
+from fastsky.io.pieces import Axis, Flags, Piece, Request, check_size, float_start, strain_axis
 from fastsky.io.quality import (
     GWOSC_INJECTION_BITS,
     GWOSC_QUALITY_BITS,
@@ -55,75 +47,51 @@ def _read_gwosc(file: h5py.File, path: Path, request: Request) -> list[Piece]:
     detector = file_detector(stated, path, request)
     if detector is None:
         return []
-    strain = file["strain/Strain"]
-    vetoes: list[Stretch] = []
-    injections: list[Stretch] = []
-    for mask, names, usual in _MASKS:
-        if request.check_quality and mask in file:
+    piece = _piece(file["strain/Strain"], detector, path, request)
+    flags = Flags()
+    for place, names, usual in _MASKS:
+        if request.check_quality and place in file:
+            mask = file[place]
             bits = [_text(name) for name in file[names][:32]] if names in file else usual
-            timed = file[mask] if _timing(file[mask]) else None
-            start, step = _timing(timed or strain) or (0, 1.0)
-            found = mask_flags(
-                bits, *_cut(file[mask], Axis(start, 1 / step if timed else 1.0, len(file[mask])), request)
-            )
-            vetoes, injections = vetoes + found[0], injections + found[1]
-    return [_piece(strain, detector, path, request, vetoes, injections)]
+            flags += mask_flags(bits, *_cut(mask, _timing(mask) or (piece.extent[0], 1.0), request))
+    return [replace(piece, flags=flags)]
 
 
 def _read_named(file: h5py.File, path: Path, request: Request) -> list[Piece]:
-    datasets: dict[str, h5py.Dataset] = {}
+    found: dict[str, tuple[h5py.Dataset, tuple[int, float]]] = {}
 
     def note(place: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and _timing(item):
+        if isinstance(item, h5py.Dataset) and (timing := _timing(item)):
             labels = [_text(item.attrs.get(key, "")) for key in ("channel", "name")] + [place]
-            label = next((text for text in labels if text[2:3] == ":"), place)
-            datasets[place if label in datasets else label] = item
+            label = next((text for text in labels if channel_detector(text)), place)
+            found[f"{label[:2]}:{place}" if label in found else label] = item, timing
 
     file.visititems(note)
-    if not datasets:
+    if not found:
         raise InputError(f"{path} holds no time series. Give strain as GWOSC or gwpy writes it.")
     pieces = []
-    for detector, channel in choose_channels(list(datasets), path, request).items():
-        vetoes: list[Stretch] = []
-        injections: list[Stretch] = []
-        for name in flag_channels(list(datasets), channel) if request.check_quality else ():
-            start, step = _timing(datasets[name]) or (0, 1.0)
-            found = channel_flags(
-                name, *_cut(datasets[name], Axis(start, 1 / step, len(datasets[name])), request)
-            )
-            vetoes, injections = vetoes + found[0], injections + found[1]
-        pieces.append(_piece(datasets[channel], detector, path, request, vetoes, injections))
+    for detector, channel in choose_channels(list(found), path, request).items():
+        flags = Flags()
+        for name in flag_channels(list(found), channel) if request.check_quality else ():
+            flags += channel_flags(name, *_cut(*found[name], request))
+        pieces.append(replace(_piece(found[channel][0], detector, path, request), flags=flags))
     return pieces
 
 
-def _piece(
-    dataset: h5py.Dataset,
-    detector: str,
-    path: Path,
-    request: Request,
-    vetoes: list[Stretch],
-    injections: list[Stretch],
-) -> Piece:
+def _piece(dataset: h5py.Dataset, detector: str, path: Path, request: Request) -> Piece:
     timing = _timing(dataset)
-    if timing is None or dataset.ndim != 1 or dataset.dtype.kind != "f":
-        raise InputError(
-            f"{path}: {dataset.name!r} is not a real time series with a start and a step. Check the file."
-        )
+    if timing is None or getattr(dataset, "ndim", 0) != 1 or dataset.dtype.kind != "f":
+        raise InputError(f"{path}: {dataset.name!r} is not a real time series with a start and a step.")
     axis = strain_axis(*timing, len(dataset), path)
-    samples, part = _cut(dataset, axis, request)
-    return Piece(
-        detector,
-        str(path),
-        axis.extent,
-        axis.rate,
-        part.start_ns,
-        samples.astype(float, copy=False),
-        vetoes,
-        injections,
-    )
+    part = axis.within(request.span)
+    check_size(part.stop - part.start, path)
+    samples = dataset[part].astype(float, copy=False)
+    return Piece(detector, str(path), axis.extent, axis.rate, axis.time(part.start), samples)
 
 
-def _cut(dataset: h5py.Dataset, axis: Axis, request: Request) -> tuple[Any, Axis]:
+def _cut(dataset: h5py.Dataset, timing: tuple[int, float], request: Request) -> tuple[Any, Axis]:
+    """The flags within the span."""
+    axis = Axis(timing[0], 1 / timing[1], len(dataset))
     part = axis.within(request.span)
     check_size(part.stop - part.start, dataset.file.filename)
     return dataset[part], Axis(axis.time(part.start), axis.rate, part.stop - part.start)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
-from fastsky.io.pieces import Axis, Stretch
+from fastsky.io.pieces import Axis, Flags, Stretch
 
 GWOSC_QUALITY_BITS = ("DATA", "CBC_CAT1")  # the first bits, since 2015
 GWOSC_INJECTION_BITS = ("NO_CBC_HW_INJ",)
@@ -27,7 +27,7 @@ def flag_channels(names: Sequence[str], strain: str) -> list[str]:
     return [twin] if twin in vectors else sorted(vectors, key=len)[:1]
 
 
-def channel_flags(name: str, values: Integers | Reals, axis: Axis) -> tuple[list[Stretch], list[Stretch]]:
+def channel_flags(name: str, values: Integers | Reals, axis: Axis) -> Flags:
     """Vetoes and injections, from one of `flag_channels`."""
     if name.endswith("DQMASK"):
         return mask_flags(GWOSC_QUALITY_BITS, values, axis)
@@ -40,12 +40,10 @@ def channel_flags(name: str, values: Integers | Reals, axis: Axis) -> tuple[list
     detailed = observing & (bits > 0b11111)
     if "DQ_ANALYSIS" in name:
         vetoes += axis.stretches(detailed & (bits & _VIRGO_CAT1 == 0), f"{name} says that it fails CAT1")
-    return vetoes, axis.stretches(detailed & (bits & _NO_CBC_INJECTION == 0), name)
+    return Flags(tuple(vetoes), tuple(axis.stretches(detailed & (bits & _NO_CBC_INJECTION == 0), name)))
 
 
-def mask_flags(
-    names: Sequence[str], values: Integers | Reals, axis: Axis
-) -> tuple[list[Stretch], list[Stretch]]:
+def mask_flags(names: Sequence[str], values: Integers | Reals, axis: Axis) -> Flags:
     """Vetoes and injections, from a GWOSC mask whose bits have these names."""
     bits = _bits(values)
     vetoes: list[Stretch] = []
@@ -60,7 +58,7 @@ def mask_flags(
             vetoes += axis.stretches(present & ~is_set, f"its quality mask says that it fails {name}")
         elif name in ("NO_CBC_HW_INJ", "HW_CBC"):  # before 2015 a set bit meant an injection
             injections += axis.stretches(is_set == (name == "HW_CBC"), "its injection mask")
-    return vetoes, injections
+    return Flags(tuple(vetoes), tuple(injections))
 
 
 def _bits(values: Integers | Reals) -> Integers:

@@ -15,7 +15,7 @@ from fastsky.io.paths import Argument, detector_name, split_detector
 from fastsky.io.pieces import Axis, Piece, Request, Span, Stretch, check_size
 from fastsky.io.settings import InputSettings
 from fastsky.io.strain_files import list_files
-from fastsky.io.text import reading
+from fastsky.io.strain_formats import read_files
 from fastsky.notices import log, warn
 
 _INJECTION_REACH = 2 * NANOSECONDS  # a flag this near the trigger marks it as the injection
@@ -80,27 +80,6 @@ def read_strain(
     return strain
 
 
-def read_pieces(path: Path, request: Request) -> list[Piece]:
-    """Read one file in the format that its first bytes show. Each reader loads its library when first needed."""
-    with reading(path), path.open("rb") as file:
-        head = file.read(4096)
-    if not head:
-        raise InputError(f"{path} is empty. Copy it again.")
-    if head.startswith(b"\x89HDF") or any(
-        head[size:].startswith(b"\x89HDF\r\n") for size in (512, 1024, 2048)
-    ):
-        from fastsky.io.hdf5_strain import read_hdf5
-
-        return read_hdf5(path, request)
-    if head.startswith(b"IGWD"):
-        from fastsky.io.gwf import read_gwf
-
-        return read_gwf(path, request)
-    from fastsky.io.text_strain import read_other
-
-    return read_other(path, head, request)
-
-
 def _channels(arguments: Sequence[str]) -> dict[str, str]:
     channels: dict[str, str] = {}
     for argument in arguments:
@@ -125,6 +104,8 @@ def _gather(arguments: Sequence[Argument], request: Request) -> dict[str, _Holdi
         held.source, held.listed = source, held.listed or listed
         return held
 
+    jobs: list[tuple[Path, Request]] = []
+    origins: list[tuple[str, bool]] = []
     for argument in dict.fromkeys(arguments):
         prefix, pattern = split_detector(argument)
         if prefix in request.disabled:
@@ -136,11 +117,13 @@ def _gather(arguments: Sequence[Argument], request: Request) -> dict[str, _Holdi
             if file.detector in request.disabled:
                 continue
             if file.overlaps(request.span):
-                for piece in read_pieces(file.path, replace(request, detector=prefix)):
-                    held = note(piece.detector, piece.extent, pattern, file.listed)
-                    held.pieces += [piece] if len(piece.samples) else []
+                jobs.append((file.path, replace(request, detector=prefix)))
+                origins.append((pattern, file.listed))
             elif file.extent and (name := file.detector or prefix):
                 note(name, file.extent, pattern, file.listed)
+    for pieces, origin in zip(read_files(jobs), origins, strict=True):
+        for piece in pieces:
+            note(piece.detector, piece.extent, *origin).pieces += [piece] if len(piece.samples) else []
     return dict(holdings)
 
 
@@ -191,12 +174,12 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
         if filled < count:
             gaps.append((axis.time(filled), axis.time(count), _NO_FILE))
 
-    for veto in _merged([veto for piece in pieces for veto in piece.vetoes]):
+    for veto in _merged([veto for piece in pieces for veto in piece.flags.vetoes]):
         part = axis.within(veto[:2])
         if part.stop > part.start:
             samples[part] = np.nan
             gaps.append((axis.time(part.start), axis.time(part.stop), veto[2]))
-    for begin, finish, flag in _merged([flag for piece in pieces for flag in piece.injections]):
+    for begin, finish, flag in _merged([flag for piece in pieces for flag in piece.flags.injections]):
         if begin - _INJECTION_REACH < trigger_ns < finish + _INJECTION_REACH:
             warn(
                 f"{name}: {flag} marks a hardware injection at {format_span(begin, finish)}. The signal may be it."

@@ -45,7 +45,7 @@ def list_files(pattern: str) -> list[StrainFile]:
     paths = expand(pattern)
     files: list[StrainFile] = []
     for path in paths:
-        named = _by_name(path)
+        named = named_file(path)
         if path.is_dir():
             with reading(path):
                 found = list(_in_folder(path, _FOLDER_DEPTH))
@@ -60,7 +60,7 @@ def list_files(pattern: str) -> list[StrainFile]:
     return files
 
 
-def _by_name(path: Path, listed: bool = False) -> StrainFile:
+def named_file(path: Path, listed: bool = False) -> StrainFile:
     match = _STANDARD_NAME.fullmatch(path.name)
     if not match:
         return StrainFile(path, listed=listed)
@@ -81,7 +81,7 @@ def _in_folder(folder: Path, depth: int) -> Iterator[StrainFile]:
             (entry for entry in scan if not entry.name.startswith(".")), key=lambda entry: entry.name
         )
     files = [
-        _by_name(Path(entry.path), listed=True)
+        named_file(Path(entry.path), listed=True)
         for entry in entries
         if entry.name.lower().endswith(_BINARY_SUFFIXES) or re.search(r"OSC_.*[0-9]\.txt(\.gz)?$", entry.name)
     ]
@@ -143,7 +143,7 @@ def _cache_entry(line: str, cache: Path) -> StrainFile | None:
         path = local_path(location)
         if not path.is_absolute() and not os.path.lexists(path):
             path = cache.parent / path
-        named = _by_name(path, listed=True)
+        named = named_file(path, listed=True)
         detector = named.detector or (_detector(lcf[1].upper(), lcf[2].upper()) if lcf else None)
         if "-" in (start, duration) or max(len(start), len(duration)) > 30:
             return StrainFile(path, detector, named.extent, listed=True)

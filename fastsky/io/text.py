@@ -13,6 +13,7 @@ from fastsky.io.paths import Argument
 MEBIBYTE = 2**20
 TEXT_LIMIT = 64 * MEBIBYTE
 GZIP_MAGIC = b"\x1f\x8b"
+_BLANK = ' \t,;|"\xa0\0\x1a'  # all that an empty row holds
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,8 +63,7 @@ def read_text(path: Argument, limit: int = TEXT_LIMIT) -> str:
 
 def decode(data: bytes, name: Argument) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or a legacy code page. `name` is for the error."""
-    encoding = next((coding for mark, coding in _MARKS if data.startswith(mark)), None)
-    encoding = encoding or next((coding for zeros, coding in _ZEROS if re.match(zeros, data)), "utf-8")
+    encoding = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -75,6 +75,29 @@ def decode(data: bytes, name: Argument) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
+def stream_lines(path: Path, limit: int) -> Iterator[list[str]]:
+    """A long file's lines that are not blank, a batch at a time. It may be gzipped."""
+    import gzip
+
+    with reading(path), path.open("rb") as raw:
+        file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(GZIP_MAGIC) else raw
+        try:
+            chunk = file.read(MEBIBYTE)
+            decoder = codecs.getincrementaldecoder(_encoding(chunk))(errors="replace")
+            rest = ""
+            while chunk:
+                *lines, rest = (rest + decoder.decode(chunk).lstrip("\ufeff")).replace("\r", "\n").split("\n")
+                if len(rest) > MEBIBYTE:
+                    raise InputError(f"{path} has a line of over 1 MiB. Check that it is the file you meant.")
+                if file.tell() > limit:
+                    raise too_large(path, limit)
+                yield [line for line in lines if line.strip(_BLANK)]
+                chunk = file.read(MEBIBYTE)
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise _bad_gzip(path) from None
+        yield [rest] if rest.strip(_BLANK) else []
+
+
 def too_large(path: Argument, limit: int) -> InputError:
     return InputError(f"{path} holds more than the limit of {limit // MEBIBYTE} MiB for its kind of file.")
 
@@ -82,6 +105,15 @@ def too_large(path: Argument, limit: int) -> InputError:
 def one_line(error: BaseException) -> str:
     """A library's complaint, fit to go inside one of ours."""
     return " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
+
+
+def _encoding(data: bytes) -> str:
+    marked = next((coding for mark, coding in _MARKS if data.startswith(mark)), None)
+    return marked or next((coding for zeros, coding in _ZEROS if re.match(zeros, data)), "utf-8")
+
+
+def _bad_gzip(path: Argument) -> InputError:
+    return InputError(f"{path} is a damaged or unfinished gzip file. Copy it again.")
 
 
 def _gunzip(data: bytes, path: Argument, limit: int) -> bytes:
@@ -100,5 +132,5 @@ def _gunzip(data: bytes, path: Argument, limit: int) -> bytes:
                 raise zlib.error
             data = stream.unused_data
     except zlib.error:
-        raise InputError(f"{path} is a damaged or unfinished gzip file. Copy it again.") from None
+        raise _bad_gzip(path) from None
     return b"".join(parts)
