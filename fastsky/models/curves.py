@@ -1,0 +1,106 @@
+"""Joint realisations of calibration, noise spectrum, masses and spins, and their overlaps with the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Integers, Reals
+from fastsky.conditioning.data import ConditionedData
+from fastsky.likelihood.timegrid import TimeGrid
+from fastsky.models.calibration import CalibrationPrior
+from fastsky.models.panels import Panels
+from fastsky.models.spectrum import SpectrumPrior
+
+_CHUNK = 256  # realisations contracted at once
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Realisations of whatever is marginalised. What is held fixed is None."""
+
+    panels: Panels
+    log_prior: Reals  # prior over draw density over count: (realisation,)
+    model: Mapping[str, Any]  # for the summary
+    calibration_prior: CalibrationPrior | None = None
+    spectrum_prior: SpectrumPrior | None = None
+    calibration: Reals | None = None  # (realisation, detector, coefficient)
+    spectrum: Reals | None = None  # (realisation, detector, coefficient)
+    log_noise: Reals | None = None  # (realisation,)
+    masses: Reals | None = None  # mass1, mass2, spin1z, spin2z: (realisation, 4)
+    shapes: Complexes | None = None  # h(f) exp(-2 pi i f time_shift) / carrier: (realisation, node)
+    time_shift: Reals | None = None  # (realisation,), seconds
+
+    def __len__(self) -> int:
+        return len(self.log_prior)
+
+    def gain(self, frequencies: Reals) -> Complexes:
+        """The factor on the signal: (realisation, detector, frequency), or ones that broadcast to that."""
+        if self.calibration_prior is None or self.calibration is None:
+            return np.ones((len(self), 1, len(frequencies)), np.complex64)
+        return self.calibration_prior.gain(self.calibration, frequencies)
+
+    def scale(self, frequencies: Reals) -> Reals:
+        """B(f), shaped as the gain."""
+        if self.spectrum_prior is None or self.spectrum is None:
+            return np.ones((len(self), 1, len(frequencies)))
+        return np.exp(self.spectrum_prior.log_scale(self.spectrum, frequencies))
+
+    def take(self, index: Integers | slice) -> Self:
+        """These realisations, each with the share of the prior that it has now."""
+        taken: dict[str, Any] = {name: values[index] for name, values in self._arrays().items()}
+        return replace(self, **taken)
+
+    def join(self, other: Self) -> Self:
+        arrays = self._arrays().items()
+        return replace(self, **{name: np.concatenate([own, getattr(other, name)]) for name, own in arrays})
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+
+@dataclass(frozen=True)
+class NodeOverlaps:
+    """The paper's C_k(t) and H_k, for a basis times the curves that are 1 at one node and 0 at the others."""
+
+    series: Complexes  # complex64: (detector, basis, node, time)
+    gram: Complexes  # (detector, basis, basis, node)
+
+    @classmethod
+    def of(cls, data: ConditionedData, basis: Complexes, grid: TimeGrid, panels: Panels) -> Self:
+        """`basis` is (basis, frequency). Its scale must keep overlaps within single precision."""
+        weighted, size = data.weights * data.strain, len(basis)
+        series = np.empty((len(weighted), size, len(panels.frequencies), grid.count), np.complex64)
+        gram = np.empty((len(weighted), size, size, len(panels.frequencies)), complex)
+        for j, function in enumerate(basis):
+            series[:, j] = panels.correlate(weighted * function.conj(), grid)
+            gram[:, j, j:] = panels.compress(data.weights[:, None] * (function.conj() * basis[j:]))
+            gram[:, j:, j] = gram[:, j, j:].conj()
+        return cls(series, gram)
+
+    def contract(self, curves: Curves) -> tuple[Complexes, Complexes]:
+        """C(t) (realisation, detector, time, basis) and the Gram matrices (realisation, detector, j, k)."""
+        detectors, size, _, times = self.series.shape
+        series = np.empty((len(curves), detectors, times, size), np.complex64)
+        gram = np.empty((len(curves), detectors, size, size), complex)
+        frequencies = curves.panels.frequencies
+        for first in range(0, len(curves), _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            some = curves.take(rows)
+            gain, scale = some.gain(frequencies), some.scale(frequencies)
+            if some.shapes is not None:
+                gain = gain * some.shapes[:, None]
+            linear = (gain.conj() * scale).astype(np.complex64).swapaxes(0, 1)
+            square = ((gain.real**2 + gain.imag**2) * scale).swapaxes(0, 1)
+            series[rows] = (linear[:, None] @ self.series).transpose(2, 0, 3, 1)
+            products = square @ self.gram.reshape(detectors, size * size, -1).swapaxes(1, 2)
+            gram[rows] = products.swapaxes(0, 1).reshape(-1, detectors, size, size)
+        return series, gram
+
+
+def contract(
+    data: ConditionedData, basis: Complexes, grid: TimeGrid, curves: Curves
+) -> tuple[Complexes, Complexes]:
+    """The overlaps of a basis (basis, frequency) under each realisation, as `NodeOverlaps.contract`."""
+    return NodeOverlaps.of(data, basis, grid, curves.panels).contract(curves)

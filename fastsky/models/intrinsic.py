@@ -1,0 +1,116 @@
+"""Draws of masses and aligned spins, by importance sampling from a mixture that grows to fit them.
+
+The posterior is a long, bent ridge, and at low SNR it has side peaks. Each round lays new patches where the
+weights say that the mixture is thinnest, and every draw is weighted against the whole mixture.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fastsky.arrays import Integers, Reals
+from fastsky.models.calibration import CalibrationFit, without_extrinsic
+from fastsky.models.heterodyne import Heterodyne
+from fastsky.models.patch import Patch, Quadratic
+
+_PATCH_DRAWS, _ROUND_PATCHES = 48, 4
+_LEAST_ROUNDS, _MOST_ROUNDS = 5, 24
+_ENOUGH = 400  # effective draws
+# The guide holds the source at one place in the sky, and other places may prefer slightly other masses.
+_FLATTEN = 0.85
+
+
+def effective_count(weights: Reals) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A stand-in for the likelihood of masses and spins with everything else summed over."""
+
+    heterodyne: Heterodyne
+    calibration: CalibrationFit | None
+    distance_power: float
+
+    def log_likelihood(self, points: Reals) -> Reals:
+        shapes = self.heterodyne.shapes(points)
+        # A louder template is seen through more of the prior's volume.
+        total = shapes.log_likelihood + (self.distance_power + 1) / 2 * np.log(shapes.norms)
+        if self.calibration:
+            total += self.calibration.solve(self.heterodyne.residuals(shapes))[1]
+        return total
+
+    def quadratic(self, point: Reals) -> Quadratic:
+        if not self.calibration:
+            return Quadratic.at(point, self.heterodyne)
+        # Only an error that is common to the detectors can mimic other masses.
+        power = np.abs(self.heterodyne.power)
+        share = power.sum(axis=1) / power.sum()
+        loose = np.concatenate(list(self.calibration.slopes * share[:, None, None]))
+        loose = without_extrinsic(loose, self.heterodyne.panels.frequencies, power.sum(axis=0))
+        return Quadratic.at(point, self.heterodyne, loose)
+
+
+@dataclass(frozen=True)
+class MassDraws:
+    points: Reals  # (draw, 4), in the prior's coordinates
+    log_prior: Reals  # prior over draw density over count: (draw,)
+    log_likelihood: Reals  # the guide's: (draw,)
+
+    @classmethod
+    def explore(cls, guide: Guide, start: Reals, rng: np.random.Generator) -> Self:
+        prior, model = guide.heterodyne.prior, guide.quadratic(start)
+        wide = min(0.5, (3 / max(model.snr, 1)) ** 2)
+        new = [Patch.of(model, prior, sharp, reach, 0) for sharp in (wide, 0.5) for reach in (0.4, 0.25, 0.1)]
+        patches: list[tuple[Patch, float]] = []  # with ln of the number of draws from each
+        points, log_likelihood, log_mixture = np.empty((0, 4)), np.empty(0), np.empty(0)
+        for rounds in range(_MOST_ROUNDS):
+            drawn, counts = zip(*(patch.draw(_PATCH_DRAWS, prior, rng) for patch in new), strict=True)
+            added, fresh = list(zip(new, np.log(counts), strict=True)), np.vstack(drawn)
+            patches += added
+            log_mixture = np.append(np.logaddexp(log_mixture, _mix(added, points)), _mix(patches, fresh))
+            points = np.vstack([points, fresh])
+            log_likelihood = np.append(log_likelihood, guide.log_likelihood(fresh))
+            draws = cls(points, prior.log_density(points) - log_mixture, log_likelihood)
+            if not len(points) or (rounds >= _LEAST_ROUNDS and draws.effective > _ENOUGH):
+                break
+            new = draws._patch_up(guide, log_mixture)
+        return draws
+
+    @property
+    def weights(self) -> Reals:
+        """The posterior shares, by the guide."""
+        return _shares(self.log_prior + self.log_likelihood)
+
+    @property
+    def effective(self) -> float:
+        return effective_count(self.weights)
+
+    def choose(self, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
+        """Indices drawn nearly by weight, in order, and each one's share of the prior as a log."""
+        chance = _shares(self.log_prior + _FLATTEN * self.log_likelihood)
+        index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
+        index = np.minimum(index, np.flatnonzero(chance)[-1])
+        return index, self.log_prior[index] - np.log(count * chance[index])
+
+    def _patch_up(self, guide: Guide, log_mixture: Reals) -> list[Patch]:
+        """New patches at the heaviest draws, each placed knowing of the ones before."""
+        prior, patches = guide.heterodyne.prior, []
+        log_target = self.log_prior + log_mixture + _FLATTEN * self.log_likelihood
+        for _ in range(_ROUND_PATCHES):
+            heaviest = int((log_target - log_mixture).argmax())
+            patches.append(Patch.of(guide.quadratic(self.points[heaviest]), prior, 0.7, 0.15, climb=0.5))
+            log_mixture = np.logaddexp(log_mixture, _mix([(patches[-1], np.log(_PATCH_DRAWS))], self.points))
+            log_target[heaviest] = -np.inf
+        return patches
+
+
+def _mix(patches: list[tuple[Patch, float]], points: Reals) -> Reals:
+    """ln of the expected number of draws per unit volume."""
+    return np.logaddexp.reduce([log_count + patch.log_density(points) for patch, log_count in patches])
+
+
+def _shares(log_weights: Reals) -> Reals:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()

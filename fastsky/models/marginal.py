@@ -1,0 +1,113 @@
+"""The dominant mode, marginalised over any of calibration, noise spectrum, and masses and spins."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastsky.arrays import Integers, Reals
+from fastsky.conditioning.data import ConditionedData
+from fastsky.event import Envelope
+from fastsky.likelihood.target import Columns, Target
+from fastsky.models.curves import Curves, NodeOverlaps
+from fastsky.models.dominant import dominant_target
+from fastsky.models.intrinsic import effective_count
+from fastsky.models.masses import NAMES
+from fastsky.models.proposal import Proposal
+from fastsky.notices import log, warn
+
+if TYPE_CHECKING:
+    from fastsky.settings import Settings
+
+_ENOUGH = 0.15  # of the realisations must carry weight, or more are drawn
+_TOO_FEW = 50
+_MOST_BATCHES = 8
+
+
+def marginal_target(
+    data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
+) -> Target:
+    return MarginalModel(data, calibration, settings).target()
+
+
+class MarginalModel:
+    def __init__(
+        self, data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
+    ) -> None:
+        self.settings = settings
+        self.proposal = proposal = Proposal(data, calibration, settings)
+        self.overlaps = NodeOverlaps.of(data, proposal.basis[None], proposal.overlaps.grid, proposal.panels)
+
+    def target(self) -> Target:
+        """Draw realisations, ask a short run which carry weight, and draw more if too few do."""
+        count = self.settings.model.realisations
+        curves = self.proposal.draw(count)
+        target = self.target_of(curves)
+        if not self.proposal.smooth_curves_vary:
+            return target
+        log_weights = self._log_weights(target)
+        batches = 1
+        while _effective(log_weights) < _ENOUGH * count and batches < _MOST_BATCHES:
+            del target  # its series are most of the memory
+            more = self.proposal.draw(count)
+            target = self.target_of(more)
+            curves, log_weights = curves.join(more), np.append(log_weights, self._log_weights(target))
+            batches += 1
+        log.info("%d of %d realisations carry weight", _effective(log_weights), len(curves))
+        if _effective(log_weights) < min(_TOO_FEW, _ENOUGH * count):
+            warn(
+                f"Only {_effective(log_weights):.0f} realisations carry weight, so the map may be too "
+                "narrow. Raise model.realisations."
+            )
+        if batches == 1:
+            return target
+        del target
+        keep, log_chance = thin(log_weights, count, self.proposal.rng)
+        curves = curves.take(keep)
+        return self.target_of(replace(curves, log_prior=curves.log_prior - log_chance - np.log(batches)))
+
+    def target_of(self, curves: Curves) -> Target:
+        series, gram = self.overlaps.contract(curves)
+        masses = curves.masses
+
+        def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
+            varied = {} if masses is None else dict(zip(NAMES, masses[realisation].T, strict=True))
+            return {"phase": orbital_phase, **varied}
+
+        name = f"dominant mode, marginalised over {', '.join(self.proposal.marginals)}"
+        return replace(
+            dominant_target(self.proposal.overlaps),
+            series=series,
+            gram=gram,
+            log_prior=curves.log_prior,
+            log_noise=curves.log_noise,
+            time_shift=curves.time_shift,
+            columns=columns,
+            model={"name": name, "realisations": len(curves), **curves.model},
+        )
+
+    def _log_weights(self, target: Target) -> Reals:
+        """Each realisation's part of the evidence."""
+        from fastsky.sampler.chains import survey
+
+        found = survey(target, self.settings.prior, self.settings.sampler)
+        return found.log_evidence + np.log(found.realisation_weights + 1e-300)
+
+
+def thin(log_weights: Reals, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
+    """Keep about `count` realisations, the heavier ones more surely; and give ln of each one's chance.
+
+    Dividing each survivor's share of the prior by its chance leaves no bias, whatever the weights.
+    """
+    weights = np.exp(log_weights - log_weights.max())
+    weights += 0.1 * weights.mean()  # the weights are noisy, so none is ruled out
+    chance = weights * count / weights.sum()
+    for _ in range(20):
+        chance = np.minimum(chance * count / chance.sum(), 1)
+    keep = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0) > 0)
+    return keep, np.log(chance[keep])
+
+
+def _effective(log_weights: Reals) -> float:
+    return effective_count(np.exp(log_weights - log_weights.max()))
