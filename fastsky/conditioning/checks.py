@@ -40,8 +40,9 @@ def report_noise(name: str, scan: Scan, strain: str, psd: str | None, strict: bo
     worst = _worst_octave(scan)[0]
     if psd is None:
         warn(
-            f"{name}'s noise is not steady: around the trigger it is {scan.levels[worst]:.3g} times the estimated "
-            f"PSD near {scan.centres[worst]:.0f} Hz. The map may be wrong. Try a shorter psd_duration, or --psd."
+            f"{name}'s noise is not steady: around the trigger it is {scan.levels[worst]:.3g} times the "
+            f"estimated PSD near {scan.centres[worst]:.0f} Hz. The map may be wrong. "
+            "Try a shorter psd_duration, or give a PSD with --psd."
         )
         return
     subject = f"{name}'s PSD ({psd}) does not fit its strain ({strain})"

@@ -11,7 +11,15 @@ from fastsky.conditioning.checks import looks_like_unit_noise, report_noise
 from fastsky.conditioning.data import ConditionedData, Gate
 from fastsky.conditioning.estimate import estimate_spectrum
 from fastsky.conditioning.fourier import common_band, transform
-from fastsky.conditioning.glitches import Search, allow_for_holes, remove_glitches, without_signal
+from fastsky.conditioning.glitches import (
+    Search,
+    allow_for_holes,
+    as_gates,
+    manual_holes,
+    remove_glitches,
+    without_signal,
+)
+from fastsky.conditioning.inpaint import with_holes
 from fastsky.conditioning.segment import Segment, UnusableError, choose_segment
 from fastsky.conditioning.settings import ConditioningSettings, parse_gate
 from fastsky.conditioning.spectrum import inner_product_weights, usable_band
@@ -92,7 +100,7 @@ def _on_one_band(
             "%s: %.1f s of strain, from %.4g to %.4g Hz.", name, segment.end - segment.start, *limits[name]
         )
     f_low, f_high = min(low for low, _ in limits.values()), max(high for _, high in limits.values())
-    band = common_band(max(segment.end - segment.start for segment in segments.values()), f_low, f_high)
+    band = common_band(max(segment.extent for segment in segments.values()), f_low, f_high)
     streams = []
     for name, segment in segments.items():
         weights = inner_product_weights(name, spectra[name], band, *limits[name])
@@ -108,19 +116,20 @@ def _clean(
     for gate in manual:
         if gate.detector not in event.strain:
             warn(f"A gate names {gate.detector}, for which there is no strain.")
-    scans = {stream.name: Scan.of(stream) for stream in streams}
+    holes = {raw.name: manual_holes(raw, manual, search.gps_ns) for raw in streams}
+    gated = {raw.name: with_holes(raw, holes[raw.name]) for raw in streams}
+    scans = {name: Scan.of(stream) for name, stream in gated.items()}
     loud = {name for name, scan in scans.items() if search.loud_at_merger(scan)}
     cleaned, gates = {}, []
     for raw in streams:
         name = raw.name
         others_quiet = len(streams) > 1 and loud <= {name}
-        own = [gate for gate in manual if gate.detector == name]
-        stream, scan, found = remove_glitches(raw, scans[name], search, own, others_quiet)
+        stream, scan, glitches = remove_glitches(raw, gated[name], scans[name], search, others_quiet)
         if not looks_like_unit_noise(scan):  # a long, loud signal raises the level too
             sources = event.strain[name].source, event.spectra[name].source if name in event.spectra else None
             report_noise(name, without_signal(stream, search)[0], *sources, search.settings.strict_noise)
         with _unless_unusable(name, dropped):
             cleaned[name] = allow_for_holes(stream, search)
-            gates += found
+            gates += as_gates(stream, holes[name], glitches, search.gps_ns)
     _require_a_detector(cleaned, dropped)
     return list(cleaned.values()), gates

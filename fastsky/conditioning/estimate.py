@@ -56,8 +56,8 @@ def estimate_spectrum(
     typical = median(power.T)
     if not (typical.min() > 0 and _QUIETEST < median(typical) < PLAUSIBLE[1]):
         raise InputError(
-            f"{name} has no PSD, and its strain ({strain.source}) does not hold detector noise to estimate one "
-            f"from: its level is {float(median(typical)):.0e} /Hz. {advice}, or check the channel."
+            f"{name} has no PSD, and its strain ({strain.source}) does not hold detector noise to estimate "
+            f"one from: its level is {float(median(typical)):.0e} /Hz. {advice}, or check the channel."
         )
 
     clean = ~_signal_track(template, starts[nearest], seconds, frequencies)
@@ -70,7 +70,8 @@ def estimate_spectrum(
     log.info("%s: PSD estimated from %g s of strain, in steps of %g Hz.", name, used, step)
     if used < 16:
         warn(
-            f"{name}'s PSD is estimated from only {used:g} s of strain, so it is rough. {advice}, or add data."
+            f"{name}'s PSD is estimated from only {used:g} s of strain, so it is rough. "
+            f"{advice}, or add data."
         )
     # With weights c / S from N averages, the scatter of ln L matches its curvature only if c = (N - 2) / N.
     return Spectrum(frequencies, values * averages / (averages - 2), f"estimated from {strain.source}")
@@ -98,7 +99,8 @@ def _transients(whitened: Reals, frequencies: Reals) -> Booleans:
 def _smooth(frequencies: Reals, raw: Reals, averages: Reals) -> tuple[Reals, Reals]:
     """The PSD averaged over neighbouring bins except at lines, and the independent averages in each bin."""
     step, index = frequencies[1] - frequencies[0], np.arange(len(raw))
-    reach = np.maximum(np.minimum(0.05 * frequencies, 8.0) / step, 2).astype(int)
+    width = min(max(0.35 / math.sqrt(averages.max()), 0.05), 0.1)  # fewer pieces call for more bins
+    reach = np.maximum(width * np.minimum(frequencies, 160.0) / step, 2).astype(int)
     nodes = [0]
     while nodes[-1] < index[-1]:
         nodes.append(min(nodes[-1] + int(reach[nodes[-1]]), len(raw) - 1))

@@ -1,16 +1,16 @@
 """Finding loud transients that the signal cannot account for, and removing them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastsky.arrays import Booleans, Complexes, Reals
 from fastsky.conditioning.data import Gate
-from fastsky.conditioning.inpaint import inpaint, merged
-from fastsky.conditioning.segment import UnusableError, gps_text
+from fastsky.conditioning.inpaint import inpaint, merged, with_holes
+from fastsky.conditioning.segment import Hole, UnusableError, gps_text
 from fastsky.conditioning.settings import LONGEST_GATE, ConditioningSettings
-from fastsky.conditioning.stream import CELL, MERGER_REACH, Hole, Scan, Stream
+from fastsky.conditioning.stream import CELL, MERGER_REACH, Scan, Stream
 from fastsky.event import NANOSECONDS
 from fastsky.notices import log, warn
 
@@ -32,50 +32,15 @@ class Search:
         return np.abs(scan.times + CELL / 2) < MERGER_REACH + 2 * CELL
 
     def loud_at_merger(self, scan: Scan) -> bool:
-        return bool((scan.loudness[self.near_merger(scan) & scan.settled] > self.settings.glitch_snr).any())
+        return bool((scan.loudness[self.near_merger(scan)] > self.settings.glitch_snr).any())
 
 
-def remove_glitches(
-    raw: Stream, scan: Scan, search: Search, manual: Sequence[Gate], others_quiet: bool
-) -> tuple[Stream, Scan, list[Gate]]:
-    """The stream with manual gates and glitches inpainted, its scan, and the gates.
-
-    `others_quiet` says that other detectors were observing and saw nothing loud at the merger. Without that
-    evidence nothing at the merger is cut, however badly the template fits it.
-    """
-    stream, peaks = raw, []
-    if holes := _manual_holes(raw, manual, search.gps_ns):
-        stream = _with_holes(raw, holes)
-        scan = Scan.of(stream)
-    for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
-        found = _loudest_glitch(stream, scan, search, others_quiet)
-        if found is None:
-            break
-        holes = merged([*stream.holes, found[0]])
-        if holes == stream.holes or max(end - start for start, end in holes) > LONGEST_GATE + 1:
-            break
-        peaks.append(found)
-        stream = _with_holes(raw, holes)
-        scan = Scan.of(stream)
-    if (scan.loudness[scan.settled] > search.settings.glitch_snr).any():
-        _warn_of_leftovers(stream, search)
-
-    gates = []
-    for start, end in stream.holes:
-        inside = [peak for hole, peak in peaks if start <= hole[0] <= end]
-        # What is found within a taper is leakage from the cut, and no news to the user.
-        in_taper = end < raw.segment.start + 1.5 or start > raw.segment.end - 1.5
-        if inside and in_taper and not scan.settled[(scan.times >= start) & (scan.times <= end)].any():
-            continue
-        centre = search.gps_ns + round((start + end) / 2 * NANOSECONDS)
-        gates.append(Gate(raw.name, centre, round(end - start, 6), max(inside, default=None)))
-        log.info("%s: inpainted %.3f s around GPS %s.", raw.name, end - start, gps_text(centre))
-    return stream, scan, gates
-
-
-def _manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> tuple[Hole, ...]:
+def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hole]:
+    """The parts of the user's gates that lie in this stream."""
     holes = []
     for gate in gates:
+        if gate.detector != stream.name:
+            continue
         centre = (gate.gps_ns - gps_ns) / NANOSECONDS
         start = max(centre - gate.duration / 2, stream.segment.start)
         end = min(centre + gate.duration / 2, stream.segment.end)
@@ -83,11 +48,48 @@ def _manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> tuple[H
             holes.append((start, end))
         else:
             warn(f"The {gate.detector} gate at GPS {gps_text(gate.gps_ns)} lies outside the data analysed.")
-    return merged(holes)
+    return holes
 
 
-def _with_holes(raw: Stream, holes: tuple[Hole, ...]) -> Stream:
-    return replace(raw, strain=inpaint(raw, raw.strain, holes), holes=holes)
+def remove_glitches(
+    raw: Stream, stream: Stream, scan: Scan, search: Search, others_quiet: bool
+) -> tuple[Stream, Scan, dict[Hole, float]]:
+    """The stream with its glitches inpainted too, its scan, and the SNR of each glitch.
+
+    `raw` is the stream before any inpainting. `others_quiet` says that other detectors were observing and
+    saw nothing loud at the merger. Without that evidence nothing at the merger is cut, however badly the
+    template fits it.
+    """
+    glitches: dict[Hole, float] = {}
+    for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
+        found = _loudest_glitch(stream, scan, search, others_quiet)
+        if found is None:
+            break
+        holes = merged([*stream.holes, found[0]])
+        if holes == stream.holes or found[0][1] - found[0][0] > LONGEST_GATE:
+            break
+        glitches[found[0]] = found[1]
+        stream = with_holes(raw, holes)
+        scan = Scan.of(stream)
+    if (scan.loudness[scan.untapered] > search.settings.glitch_snr).any():
+        _warn_of_leftovers(stream, search)
+    return stream, scan, glitches
+
+
+def as_gates(
+    stream: Stream, manual: Sequence[Hole], glitches: Mapping[Hole, float], gps_ns: int
+) -> list[Gate]:
+    """What to tell the user was removed. A transient within a taper may be only leakage from the cut."""
+    segment = stream.segment
+    first, last = segment.start + segment.tapers[0], segment.end - segment.tapers[1]
+    real = {hole: snr for hole, snr in glitches.items() if first < (hole[0] + hole[1]) / 2 < last}
+    gates = []
+    for start, end in merged([*manual, *real]):
+        centre = gps_ns + round((start + end) / 2 * NANOSECONDS)
+        loudness = max((snr for hole, snr in real.items() if start <= hole[0] <= end), default=None)
+        gates.append(Gate(stream.name, centre, round(end - start, 6), loudness))
+        log.info("%s: inpainted %.3f s around GPS %s.", stream.name, end - start, gps_text(centre))
+    return gates
 
 
 def _signal_allowance(stream: Stream, search: Search) -> Reals:
@@ -103,13 +105,13 @@ def _loudest_glitch(
     stream: Stream, scan: Scan, search: Search, others_quiet: bool
 ) -> tuple[Hole, float] | None:
     threshold = search.settings.glitch_snr
-    if not (scan.loudness[scan.settled] > threshold).any():
+    if scan.loudness.max() <= threshold:
         return None
     allowance = _signal_allowance(stream, search)
     suspect = scan.loudness > threshold + allowance
-    if not (suspect & scan.settled).any():
+    if not suspect.any():
         return None
-    # Take the loudest even within a taper: the rest may be only its ringing in the whitening filter.
+    # Only the loudest is taken: the rest may be its ringing in the whitening filter.
     peak = int((scan.loudness * suspect).argmax())
     if search.near_merger(scan)[peak] and not others_quiet:
         return None
@@ -134,14 +136,14 @@ def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
 def _warn_of_leftovers(stream: Stream, search: Search) -> None:
     scan, snr = without_signal(stream, search)
     allowance = np.minimum(_signal_allowance(stream, search), 0.5 * snr)
-    excess = (scan.loudness - allowance) * scan.settled
+    excess = (scan.loudness - allowance) * scan.untapered
     peak = excess.argmax()
     if excess[peak] > search.settings.glitch_snr:
         time = gps_text(search.gps_ns, scan.times[peak] + CELL / 2)
         warn(
-            f"{stream.name} holds a transient of SNR {scan.loudness[peak]:.0f} at GPS {time} that the template "
-            f"does not explain, and it was left in. If it is a glitch, pass --gate {stream.name}:{time}:0.2 or "
-            f"--disable-detector {stream.name}; if it is the signal, check the template."
+            f"{stream.name} holds a transient of SNR {scan.loudness[peak]:.0f} at GPS {time} that the "
+            "template does not explain, and it was left in. If it is a glitch, pass --gate "
+            f"{stream.name}:{time}:0.2 or --disable-detector {stream.name}; if not, check the template."
         )
 
 
@@ -150,7 +152,7 @@ def allow_for_holes(stream: Stream, search: Search) -> Stream:
 
     Otherwise the detector would seem to have seen a weaker signal, which skews the map and the distance.
     """
-    if not stream.holes:
+    if stream.holes == stream.segment.hard_edges:  # these lie clear of the signal
         return stream
     fit = stream.best_fit(search.waveform())
     kept = stream.power(inpaint(stream, fit, stream.holes)) / stream.power(fit) if fit.any() else 1.0

@@ -5,11 +5,13 @@ with whatever makes (d|d) least, which is the same as marginalising over its sam
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
-from fastsky.conditioning.stream import Hole, Stream
+from fastsky.conditioning.segment import Hole
+from fastsky.conditioning.stream import Stream
 from fastsky.likelihood.overlaps import fast_length
 
 _RIDGE = 1e-9  # frequencies outside the band have no weight, so the equations alone do not fix the filling
@@ -25,6 +27,12 @@ def merged(holes: Sequence[Hole], within: float = 0.1) -> tuple[Hole, ...]:
         else:
             joined.append((start, end))
     return tuple(joined)
+
+
+def with_holes(raw: Stream, holes: Sequence[Hole] = ()) -> Stream:
+    """The stream with these holes and its own hard edges inpainted."""
+    holes = merged([*holes, *raw.segment.hard_edges])
+    return replace(raw, strain=inpaint(raw, raw.strain, holes), holes=holes) if holes else raw
 
 
 def inpaint(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complexes:

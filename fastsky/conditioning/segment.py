@@ -18,6 +18,8 @@ _SHORTEST_TAPER = 0.125
 _HARMONIC_LEAD = 32.0  # seconds: what higher harmonics emit still earlier is too faint to matter
 _DROPOUT = 1 / 16  # seconds of exact zeros that count as missing data
 
+Hole = tuple[float, float]  # start and end, in seconds from the trigger
+
 
 class UnusableError(Exception):
     """This detector has nothing to give, though others may. The message is a clause that says why."""
@@ -37,6 +39,23 @@ class Segment:
     @property
     def end(self) -> float:
         return self.start + len(self.samples) / self.rate
+
+    @property
+    def hard_edges(self) -> tuple[Hole, ...]:
+        """Each taper that is too short to keep lines from leaking, with the time beyond it.
+
+        Inpainting these lets the lines run on past the data and fade out there.
+        """
+        edges = (
+            (self.start - _TAPER, self.start + self.tapers[0]),
+            (self.end - self.tapers[1], self.end + _TAPER),
+        )
+        return tuple(edge for edge, taper in zip(edges, self.tapers, strict=True) if taper < 0.75 * _TAPER)
+
+    @property
+    def extent(self) -> float:
+        """The seconds that a Fourier transform must span."""
+        return self.end - self.start + (_TAPER + 0.125) * len(self.hard_edges)
 
 
 def gps_text(gps_ns: int, seconds: float = 0.0) -> str:
@@ -120,8 +139,8 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
 
     f_low, f_high = template.f_low, chirp.top_frequency(template)
     tapers = [min(_TAPER, signal[0] - start), min(_TAPER, end - signal[1])]
-    if tapers[0] < _TAPER / 2:
-        tapers[0] = _TAPER / 2
+    if tapers[0] < _TAPER / 4:
+        tapers[0] = _TAPER if start < core - 8 * _TAPER else _TAPER / 4
         f_low = chirp.frequency_at(template, start + tapers[0])
         if first:
             cause = _describe_gap(strain, whole, trigger.gps_ns, (start - 1 / whole.rate, start))
@@ -133,10 +152,10 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
             raise UnusableError(f"{cause}, which leaves too little of the signal")
         warn(
             f"{name}: f_low is raised from {template.f_low:g} to {f_low:.1f} Hz, because {cause}. "
-            f"The whole template needs {start - signal[0] + tapers[0]:.1f} s more."
+            f"The whole template needs {start - signal[0] + _TAPER:.1f} s more."
         )
-    if early and tapers[1] < _TAPER / 2:
-        tapers[1] = _TAPER / 2
+    if early and tapers[1] < _TAPER / 4:
+        tapers[1] = _TAPER / 4
         f_high = chirp.frequency_at(template, end - tapers[1], ending=True)
         if not f_low < f_high / 1.02:
             raise UnusableError(f"its strain ends {-end:.1f} s before the merger, with too little signal")

@@ -9,7 +9,7 @@ import numpy as np
 from fastsky.arrays import Booleans, Complexes, Reals
 from fastsky.conditioning.data import Band
 from fastsky.conditioning.fourier import RAMP_POWER, phasors
-from fastsky.conditioning.segment import Segment
+from fastsky.conditioning.segment import Hole, Segment
 from fastsky.conditioning.spectrum import median
 from fastsky.likelihood.overlaps import Zoom, fast_length
 from fastsky.likelihood.timegrid import TimeGrid
@@ -17,8 +17,6 @@ from fastsky.likelihood.timegrid import TimeGrid
 CELL = 1 / 64  # seconds: the time resolution of a scan
 MERGER_REACH = 0.15  # seconds from the trigger within which a merger is sought
 _SETTLING = 0.5  # seconds beside a taper in which the whitened data still feel it
-
-Hole = tuple[float, float]  # start and end, in seconds from the trigger
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,12 @@ class Stream:
         """The mean of (d|d) in noise, over 2 for each bin."""
         segment = self.segment
         tapered = (1 - RAMP_POWER) * sum(segment.tapers)
-        gated = sum(end - start for start, end in self.holes)
+        gated = sum(
+            max(
+                min(end, segment.end - segment.tapers[1]) - max(start, segment.start + segment.tapers[0]), 0.0
+            )
+            for start, end in self.holes
+        )
         return max(segment.end - segment.start - tapered - gated, CELL) * self.band.step / self.kept
 
     def holding(self, strain: Complexes) -> Self:
@@ -61,7 +64,7 @@ class Scan:
 
     times: Reals  # (cell,), the start of each, in seconds from the trigger
     loudness: Reals  # the highest SNR in any filter, against the noise actually found there: (cell,)
-    settled: Booleans  # clear of the tapers: (cell,)
+    untapered: Booleans  # between the tapers: (cell,)
     centres: Reals  # (filter,), Hz
     levels: Reals  # the noise power over what the PSD promises: (filter,)
     errors: Reals  # the standard deviation of ln(level) in Gaussian noise: (filter,)
@@ -72,13 +75,13 @@ class Scan:
         band, segment = stream.band, stream.segment
         period, frequencies = 1 / band.step, band.frequencies
         times = segment.start + CELL * np.arange(round(period / CELL))
-        margins = [taper + _SETTLING for taper in segment.tapers]
-        settled = (times >= segment.start + margins[0]) & (times <= segment.end - margins[1])
-        quiet = settled.copy()
+        first, last = segment.start + segment.tapers[0], segment.end - segment.tapers[1]
+        untapered = (times >= first) & (times <= last)
+        quiet = (times >= first + _SETTLING) & (times <= last - _SETTLING)
         for start, end in stream.holes:
             quiet &= (times < start - CELL) | (times > end)
         if not quiet.any():
-            quiet = times < segment.end
+            quiet = untapered
 
         white = (stream.strain * np.sqrt(stream.weights) * phasors(band, segment.start)).astype(np.complex64)
         loudness, rows = np.zeros(len(times)), []
@@ -94,7 +97,15 @@ class Scan:
             share = (stream.weights[bins] @ (square / square.max() * low ** np.float32(-7 / 3))).item()
             rows.append((centre, level, 1.44 / math.sqrt(independent), share))
         centres, levels, errors, shares = np.array(rows).T
-        return cls(times, np.sqrt(loudness), settled, centres, levels, errors, shares / shares.sum())
+        return cls(
+            times,
+            np.sqrt(loudness) * (times < segment.end),
+            untapered,
+            centres,
+            levels,
+            errors,
+            shares / shares.sum(),
+        )
 
 
 def _filters(frequencies: Reals, usable: Booleans) -> list[tuple[float, slice, Reals]]:

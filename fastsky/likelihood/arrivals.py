@@ -54,9 +54,9 @@ def check_delays(peaks: Mapping[str, Peak]) -> None:
         delay = abs(one.time - other.time)
         if delay > limits[i, j] + one.width + other.width:
             warn(
-                f"The peaks in {names[i]} and {names[j]} are {1e3 * delay:.1f} ms apart, but light takes only "
-                f"{1e3 * limits[i, j]:.1f} ms between them, so they are not one signal and the map is not to be "
-                "trusted. Check the times, or leave one out with --disable-detector."
+                f"The peaks in {names[i]} and {names[j]} are {1e3 * delay:.1f} ms apart, but light takes "
+                f"only {1e3 * limits[i, j]:.1f} ms between them, so they are not one signal and the map is "
+                "not to be trusted. Check the times, or leave one out with --disable-detector."
             )
 
 

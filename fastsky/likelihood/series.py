@@ -15,7 +15,14 @@ from fastsky.conditioning.fourier import common_band, phasors
 from fastsky.conditioning.spectrum import inner_product_weights, median, usable_band
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Single, Template
-from fastsky.likelihood.arrivals import CLEAR_SNR, Peak, check_delays, check_network, find_peak, light_travel_times
+from fastsky.likelihood.arrivals import (
+    CLEAR_SNR,
+    Peak,
+    check_delays,
+    check_network,
+    find_peak,
+    light_travel_times,
+)
 from fastsky.likelihood.overlaps import Overlaps, Zoom
 from fastsky.likelihood.resample import PASSBAND, resample
 from fastsky.likelihood.settings import PriorSettings
@@ -185,9 +192,7 @@ def _source(
         float(np.abs(single.series).max()) if measured and single.series is not None else single.snr or 0.0
     )
     if not 0.1 < loudest < _LOUDEST:
-        raise InputError(
-            f"The trigger gives {name} an SNR of {loudest:.3g}. Check its units, or use --strain."
-        )
+        raise InputError(f"The trigger gives {name} an SNR of {loudest:.3g}. Check it, or use --strain.")
     if measured and single.series is not None:
         first, last = np.flatnonzero(single.series)[[0, -1]].tolist()
         start = (single.series_start_ns - gps_ns) / NANOSECONDS + first * single.series_step
@@ -210,9 +215,8 @@ def _peaks(sources: Mapping[str, _Measured | _Rebuilt], window: tuple[float, flo
         raise InputError(f"No detector's SNR series or peak lies {where}. Check the times in the trigger.")
     for name in sorted(found.keys() - peaks.keys()):
         warn(f"{name} is left out: its SNR series or peak is not {where}, so it cannot be the same signal.")
-    check_delays({
-        name: peak for name, peak in peaks.items() if peak.snr > CLEAR_SNR or isinstance(sources[name], _Rebuilt)
-    })  # fmt: skip
+    claimed = {name for name, source in sources.items() if isinstance(source, _Rebuilt)}
+    check_delays({name: peak for name, peak in peaks.items() if peak.snr > CLEAR_SNR or name in claimed})
 
     loudest = max(range(len(peaks)), key=[peak.snr for peak in peaks.values()].__getitem__)
     centre = list(peaks.values())[loudest].time
@@ -230,8 +234,8 @@ def _check_coverage(name: str, grid: TimeGrid, needed: tuple[float, float]) -> N
     short = max(grid.start - needed[0], needed[1] - float(grid.times[-1]))
     if short > 1e-6:
         warn(
-            f"{name}'s SNR series stops {1e3 * short:.1f} ms short of the times at which the signal could have "
-            "arrived, so part of the sky is wrongly ruled out. Use --strain, or a longer series."
+            f"{name}'s SNR series stops {1e3 * short:.1f} ms short of the times at which the signal could "
+            "have arrived, so part of the sky is wrongly ruled out. Use --strain, or a longer series."
         )
 
 
@@ -244,6 +248,6 @@ def _check_noise(name: str, source: _Measured, peak: Peak) -> None:
     # A short series holds few independent samples, and a template that is a little off leaves some signal.
     if level > 6 + 0.02 * peak.snr**2:
         warn(
-            f"Away from its peak, {name}'s SNR series has variance {level:.0f}, not 1: the search's PSD did not "
-            "fit the data, or there is a glitch. The map may be wrong."
+            f"Away from its peak, {name}'s SNR series has variance {level:.0f}, not 1: the search's PSD did "
+            "not fit the data, or there is a glitch. The map may be wrong."
         )
