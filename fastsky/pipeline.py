@@ -9,6 +9,7 @@ from fastsky.conditioning.condition import condition
 from fastsky.conditioning.data import Gate
 from fastsky.errors import InputError
 from fastsky.event import Event, Template
+from fastsky.likelihood.arrivals import check_arrivals
 from fastsky.likelihood.target import Target
 from fastsky.localization import Localization
 from fastsky.models.build import build_target
@@ -33,6 +34,9 @@ def localize(event: Event, settings: Settings | None = None) -> Localization:
         skymap = estimate(chains.mesh, chains.tally)
         log_bsn, log_bci = judge_signal(chains, settings.prior, settings.sampler)
         series, peaks = snr_series(chains.problem, chains.states)
+        times = target.start + target.step * np.arange(series.shape[1])
+        if event.strain:
+            check_arrivals(target.detectors, times, series)
         mapped = perf_counter()
     return Localization(
         skymap=skymap,
@@ -40,7 +44,7 @@ def localize(event: Event, settings: Settings | None = None) -> Localization:
         template=template,
         detectors=target.detectors,
         snr=dict(zip(target.detectors, peaks.tolist(), strict=True)),
-        snr_times=target.start + target.step * np.arange(series.shape[1]),
+        snr_times=times,
         snr_series=series,
         log_bsn=log_bsn,
         log_bci=log_bci,

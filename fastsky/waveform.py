@@ -44,6 +44,12 @@ def approximant(name: str) -> tuple[int, int]:
             order = -1
     if not lalsim.SimInspiralImplementedFDApproximants(number):
         raise InputError(f"{name} is not a frequency-domain approximant. Try --approximant IMRPhenomXAS.")
+    if name.startswith("SpinTaylor") and "Fourier" in name:
+        raise InputError(f"{name} crashes inside LALSimulation. Try --approximant IMRPhenomXP.")
+    base, tidal, _ = name.partition("_NRTidal")
+    if tidal and _NEEDS_DATA_FILES.search(base):
+        # Without its data file a tidal model crashes, where the model that it extends fails cleanly.
+        face_on(Template(10.0, 10.0, approximant=base), Band(1.0, 20, 10))
     return number, order
 
 

@@ -41,12 +41,13 @@ class Target:
     orders: tuple[int, ...] = ()
     # Each realisation's share of the prior (prior over draw density over count), as a log: (realisation,)
     log_prior: Reals = field(default_factory=lambda: np.zeros(1))
-    # The part of ln L that does not depend on the signal, as when the spectrum varies: (realisation,)
+    # Where the spectrum varies, ln L without a signal over the evidence for noise alone: (realisation,)
     log_noise: Reals | None = None
     time_shift: Reals | None = None  # geocent_time minus the time of the series: (realisation,), seconds
     # The samples' columns that follow from (realisation, g): phase, and inclination if orders is set.
     columns: Callable[[Integers, Reals], Columns] = phase_column
     model: Mapping[str, Any] = field(default_factory=dict)  # for the summary: what made this target
+    plain: "Target | None" = None  # the same data with nothing marginalised, from which LOGBCI is taken
 
     def only(self, detector: int) -> Self:
         """The same signal model with one detector's data."""

@@ -25,6 +25,7 @@ class _Job(ctypes.Structure):
     _fields_ = [
         *_fields(c_void_p, "geometry series norms table"),
         *_fields(c_int32, "detectors realisations times harmonics table_rows table_columns"),
+        ("series_scale", c_float),
         *_fields(c_float * 2, "window table_snr table_amplitude"),
         ("cells", c_void_p),
         *_fields(_Urn, "sky time realisation"),
@@ -72,7 +73,7 @@ def _run(entry: Any, job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Re
     packed = _Job(
         *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
         detectors, realisations, times, problem.harmonics, *table.values.shape[:2],
-        problem.window, table.snr_axis, table.amplitude_axis,
+        problem.series_scale, problem.window, table.snr_axis, table.amplitude_axis,
         _address(job.cells), _urn(job.sky), _urn(job.time), _urn(job.realisation),
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
         steps.seed, steps.first, steps.count, steps.stride,

@@ -13,18 +13,15 @@ _NODES = 12  # in each of four angles
 
 def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings) -> tuple[float, float]:
     """ln Bayes factors of signal against noise and of coherent against incoherent. Warns if either is low."""
-    problem, target = chains.problem, chains.problem.target
-    noise = 0.0
-    if target.log_noise is not None:  # noise alone is marginalised over the same realisations
-        noise = float(np.logaddexp.reduce(problem.log_prior))
-    log_bsn = chains.tally.log_evidence - noise
-    if len(target.detectors) == 1:
+    problem, plain = chains.problem, chains.problem.target.plain
+    log_bsn = chains.tally.log_evidence
+    if len(problem.target.detectors) == 1:
         log_bci = 0.0
-    elif len(target.series) == 1 and not target.orders:
-        log_bci = log_bsn - incoherent_log_evidence(problem)
-    else:
-        alone = (survey(target.only(d), prior, settings, 1000) for d in range(len(target.detectors)))
-        log_bci = log_bsn - sum(single.log_evidence - noise for single in alone)
+    elif plain is None:
+        log_bci = log_bsn - _incoherent(problem, prior, settings)
+    else:  # realisations that were fitted to the network would misjudge one detector alone
+        coherent = survey(plain, prior, settings, 1000).log_evidence
+        log_bci = coherent - _incoherent(Problem.of(plain, prior), prior, settings)
     if log_bsn < 2:
         warn(
             f"The data show no clear signal of this template at this time (ln Bayes factor {log_bsn:.1f}), "
@@ -36,6 +33,15 @@ def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings
             f"{-log_bci:.1f}). Do not trust the map; look for a glitch, a timing error or a wrong spectrum."
         )
     return log_bsn, log_bci
+
+
+def _incoherent(problem: Problem, prior: PriorSettings, settings: SamplerSettings) -> float:
+    target = problem.target
+    if len(target.series) == 1 and not target.orders:
+        return incoherent_log_evidence(problem)
+    return sum(
+        survey(target.only(d), prior, settings, 300).log_evidence for d in range(len(target.detectors))
+    )
 
 
 def incoherent_log_evidence(problem: Problem) -> float:
@@ -58,7 +64,7 @@ def incoherent_log_evidence(problem: Problem) -> float:
         delay = float(np.linalg.norm(geometry[:3]))
         covered = np.minimum(times + delay, latest) - np.maximum(times - delay, earliest)
         prior = np.maximum(covered, 1e-9) / (2 * delay * (latest - earliest))
-        snr = np.abs(series[:, 0]).astype(float) / sigma
+        snr = np.abs(series[:, 0]).astype(float) * (problem.series_scale / sigma)
         height = snr**2 / 2 + np.log(prior)
         near = height > height.max() - 20
         size = np.sqrt(

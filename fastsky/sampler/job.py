@@ -45,7 +45,7 @@ class Job:
         for column, values in enumerate((*healpix.corners(mesh.order, mesh.index), sky.log_weight)):
             cells[:, column] = values
         bin_share = proposal.time_bin / (problem.window[1] - problem.window[0])
-        time = Urn.of(proposal.time_belief, np.log(bin_share), tickets_each=64)
+        time = Urn.of(proposal.time_belief, np.log(bin_share), tickets_each=16)
         # Realisations are often drawn near the likelihood's peak, so their prior weights are heated too.
         log_prior = heat * (problem.log_prior - problem.log_prior.max())
         realisation = Urn.of(proposal.realisation_belief, log_prior, tickets_each=16)

@@ -23,7 +23,8 @@ class Problem:
     target: Target
     network: Network
     geometry: Reals  # position, then tensor as xx, yy, zz, 2xy, 2xz, 2yz: (detector, 9)
-    series: Complexes  # the target's, in these units
+    series: Complexes  # the target's, which may be too large to copy
+    series_scale: float  # brings them to these units
     norms: Reals  # see `_norms`: (realisation, detector, lag, 8)
     window: tuple[float, float]
     log_prior: Reals  # by realisation, with the signal-free part of ln L
@@ -61,7 +62,8 @@ class Problem:
             target=target,
             network=network,
             geometry=np.hstack([network.positions / target.step, tensors]).astype(np.float32),
-            series=np.multiply(target.series, rescale**2 / distance.unit, dtype=np.complex64, order="C"),
+            series=np.ascontiguousarray(target.series, np.complex64),
+            series_scale=rescale**2 / distance.unit,
             norms=_norms(gram, harmonics),
             window=tuple((edge - target.start) / target.step for edge in target.window),  # type: ignore[arg-type]
             log_prior=target.log_prior + (0 if target.log_noise is None else target.log_noise),

@@ -47,6 +47,7 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     index, weights = stencil(0, 1, problem.series.shape[2], arrivals)
     rows = realisation[:, None], np.arange(arrivals.shape[1])
     series = np.sum([weights[k, ..., None] * problem.series[*rows, index + k] for k in range(4)], axis=0)
+    series *= problem.series_scale
     antenna, norms = problem.network.antenna(ra, dec), problem.norms[realisation]
     if problem.harmonics:
         tries = try_views(antenna, series, norms.view(np.complex64), job.heat, words[3])

@@ -11,7 +11,7 @@ _LEAST_RATIO = np.sqrt(3) + 0.01  # of mean to deviation: the form cannot be any
 
 @cache
 def _shapes() -> tuple[Reals, Reals, Reals, Reals]:
-    """For sigma = 1 and rising mu: mean / deviation, mu, the deviation, and ln(norm) without its steep part."""
+    """For sigma = 1 and rising mu: mean / deviation, mu, the deviation, and ln(norm) less its steep part."""
     mu = np.sinh(np.linspace(-3.9, 9.0, 500))
     low = np.maximum(mu - 7, 0)
     span = np.where(mu < 0, mu + np.sqrt(mu * mu + 60), mu + 8 - low)

@@ -1,4 +1,4 @@
-"""The little of NESTED HEALPix (Gorski et al. 2005) that the main path needs; healpy takes seconds to import."""
+"""The little of NESTED HEALPix (Gorski et al. 2005) that the main path needs: healpy is slow to import."""
 
 import numpy as np
 

@@ -18,7 +18,7 @@ typedef struct {
     const float *norms;    /* (realisation, detector, lag, 8) */
     const float *table;    /* (snr, amplitude, 4) */
     int32_t detectors, realisations, times, harmonics, table_rows, table_columns;
-    float earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
+    float series_scale, earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
     /* The proposal */
     const float *cells; /* (cell, 8) */
     Urn sky, time, realisation;

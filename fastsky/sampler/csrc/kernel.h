@@ -39,7 +39,8 @@ INLINE cplx receive(const Job *job, int detector, int basis, const Sky *sky, rea
     const float *geometry = job->geometry + 9 * detector;
     real position = clamp(time - ahead(sky, geometry), 1, job->times - 2.5f);
     integer index = truncated(position);
-    real x = position - to_real(index), inner = x * (x - 1), outer = (x + 1) * (x - 2);
+    real x = position - to_real(index), scale = all(job->series_scale);
+    real inner = scale * x * (x - 1), outer = scale * (x + 1) * (x - 2);
     real weight[4] = {inner * (2 - x) * (1 / 6.f), outer * (x - 1) * 0.5f, outer * x * -0.5f,
                       inner * (x + 1) * (1 / 6.f)};
     real tap[16 * MAX_HARMONICS];
