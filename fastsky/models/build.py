@@ -4,6 +4,7 @@ Every model but the plain one is imported only when it is used.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fastsky.conditioning.data import ConditionedData
@@ -28,6 +29,16 @@ def build_target(
     data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
 ) -> tuple[Target, Template]:
     """The posterior for the sampler, and the template that it was built around."""
+    refined = settings.model.refine or "intrinsic" in settings.model.marginals()
+    target, template = _compose(data, calibration, settings, refined)
+    if refined:
+        target = replace(target, model={**target.model, "name": f"{target.model['name']}, refined template"})
+    return target, template
+
+
+def _compose(
+    data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings", refined: bool
+) -> tuple[Target, Template]:
     if not known_dominant(data.template):
         from fastsky.models.modes import fit_basis
 
@@ -35,5 +46,13 @@ def build_target(
         if not basis.layout.dominant:
             from fastsky.models.combined import modes_target
 
-            return modes_target(data, basis, calibration, settings)
+            return modes_target(data, basis, calibration, settings, refined)
+    if refined:
+        from fastsky.models.refine import refine
+
+        data = refine(data, settings)
+    if settings.model.marginals(bool(calibration)):
+        from fastsky.models.marginal import marginal_target
+
+        return marginal_target(data, calibration, settings), data.template
     return dominant_target(dominant_overlaps(data, settings.prior)), data.template

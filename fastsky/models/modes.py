@@ -7,10 +7,12 @@ azimuth + g with the in-plane spins turned by -g. Each mode then gains exp(i m g
     h+ + i hx = sum_k exp(i m_k g) Y(l_k, n_k; view) e_k(f)
     h+ - i hx = sum_k exp(i m_k g) Y(l_k, n_k; opposite view) e_k(f) (-1)^m_k
 
-where Y has spin weight -2. With aligned spins n = -m. Precession spreads each mode over every n.
+where Y has spin weight -2, scaled so that e is h0 for the dominant mode. With aligned spins n = -m.
+Precession spreads each mode over every n.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,13 +20,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsky.arrays import Booleans, Complexes, Integers, Reals
-from fastsky.conditioning.data import ConditionedData
+from fastsky.conditioning.data import Band, ConditionedData
 from fastsky.errors import InputError
 from fastsky.event import Template
 from fastsky.waveform import polarisations
 
-# The fit may miss a waveform by this share of its norm, which moves ln L by about 0.01 at SNR 100.
-TOLERANCE = 1e-4
+# The fit may miss a waveform by this share of its norm, which moves ln L by about as much times the SNR.
+# Most fits are exact to 1e-5, but without in-plane spins IMRPhenomXP and XPHM still wobble by some 1e-4.
+TOLERANCE = 1e-3
 
 
 class Mode(NamedTuple):
@@ -84,7 +87,7 @@ class Layout:
         m, n = np.array([(mode.order, n) for mode, n in self.terms]).T
         near = (cos ** powers[0] * sin ** powers[1]) @ table
         far = (sin ** powers[0] * cos ** powers[1]) @ table * (-1.0) ** (m + n)
-        phase = np.exp(1j * (np.multiply.outer(turn, m) - np.multiply.outer(azimuth, n))) / 2
+        phase = np.exp(1j * (np.multiply.outer(turn, m) - np.multiply.outer(azimuth, n)))
         return np.stack([(far + near) * phase, 1j * (far - near) * phase], axis=-2)
 
     @cached_property
@@ -113,37 +116,32 @@ class Basis:
     layout: Layout
     functions: Complexes  # e_k at 1 Mpc: (basis, frequency)
 
-    @property
-    def face_on(self) -> Complexes:
-        """h+ at zero inclination and phase: (frequency,)."""
-        return self.layout.coefficients(np.zeros(()), 0.0)[0] @ self.functions
 
-
-def fit_basis(data: ConditionedData, template: Template | None = None) -> Basis:
-    """The smallest basis that reproduces LAL's waveforms for a template, by default the data's own.
+def fit_basis(data: ConditionedData) -> Basis:
+    """The smallest basis that reproduces LAL's waveforms for the data's template.
 
     Every fit has at least one waveform more than it needs, so a wrong set of modes leaves a residual.
     """
-    template = template or data.template
-    weights = data.weights.sum(axis=0)
+    template, weights = data.template, data.weights.sum(axis=0)
     waveforms: list[Complexes] = []
     for modes in _PRECESSING_SETS if template.precessing else _ALIGNED_SETS:
         layout = Layout(modes, template.precessing)
-        inclination, azimuth, turn = probes((len(layout.terms) + 1) // 2 + _spare(layout))
-        for index in range(len(waveforms) // 2, len(turn)):
-            phase = azimuth[index] + turn[index]
-            waveforms += polarisations(turned(template, turn[index]), data.band, inclination[index], phase)
-        design = layout.coefficients(inclination, azimuth, turn).reshape(len(waveforms), -1)
-        seen = np.array(waveforms)
-        functions = np.linalg.pinv(design) @ seen
-        power = _power(seen, weights)
-        seen -= design @ functions
-        if _power(seen, weights) <= TOLERANCE**2 * power:
+        design = _probe(template, data.band, layout, waveforms)
+        misfit = np.array(waveforms)
+        functions = np.linalg.pinv(design) @ misfit
+        misfit -= design @ functions
+        if _power(misfit, weights) <= TOLERANCE**2 * _power(waveforms, weights):
             return Basis(template, layout, functions)
     raise InputError(
         f"{template.waveform} does not depend on inclination and phase as a sum of modes does, so its map "
         f"would be wrong. Try --approximant {'IMRPhenomXPHM' if template.precessing else 'IMRPhenomXHM'}."
     )
+
+
+def fit_functions(template: Template, band: Band, layout: Layout) -> Complexes:
+    """The functions of a layout that is known to suit the approximant: (basis, frequency)."""
+    waveforms: list[Complexes] = []
+    return np.linalg.pinv(_probe(template, band, layout, waveforms)) @ np.array(waveforms)
 
 
 def turned_spins(template: Template, turn: Reals | float) -> dict[str, Reals]:
@@ -159,11 +157,6 @@ def turned(template: Template, turn: float) -> Template:
     return replace(template, **spins)  # type: ignore[arg-type]
 
 
-def _spare(layout: Layout) -> int:
-    """Waveforms beyond the least that fix the functions. Large fits need more to stay well conditioned."""
-    return 1 + len(layout.terms) // 20
-
-
 def probes(count: int) -> tuple[Reals, Reals, Reals]:
     """Evenly scattered inclinations, azimuths and orbital phases. A longer list begins with a shorter one."""
     steps = np.array([2.0, 3.0, 7.0]) ** 0.5
@@ -171,5 +164,16 @@ def probes(count: int) -> tuple[Reals, Reals, Reals]:
     return np.arccos(2 * height - 1), 2 * np.pi * azimuth, 2 * np.pi * turn
 
 
-def _power(waveforms: Complexes, weights: Reals) -> float:
+def _probe(template: Template, band: Band, layout: Layout, waveforms: list[Complexes]) -> Complexes:
+    """Add h+ and hx from LAL to the list until they fix the layout's functions, and return the design matrix."""
+    size = len(layout.terms)
+    spare = 1 + size // 20  # large fits need more to stay well conditioned
+    inclination, azimuth, turn = probes((size + 1) // 2 + spare)
+    for index in range(len(waveforms) // 2, len(turn)):
+        phase = azimuth[index] + turn[index]
+        waveforms += polarisations(turned(template, turn[index]), band, inclination[index], phase)
+    return layout.coefficients(inclination, azimuth, turn).reshape(len(waveforms), size)
+
+
+def _power(waveforms: Iterable[Complexes], weights: Reals) -> float:
     return float(sum(np.vdot(row * weights, row).real for row in waveforms))

@@ -1,6 +1,6 @@
 """Targets for harmonics and precession, where each realisation fixes the view of the binary."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -29,17 +29,13 @@ _RESOLVED = 12  # views that must share the posterior before its estimate is tru
 class Variants:
     """A basis's overlaps under each draw of the calibration, the spectrum, and the masses and spins."""
 
-    series: Complexes  # complex64: (variant, detector, time, basis)
-    gram: Complexes  # (variant, detector, basis, basis)
+    # For each, C(t) as (detector, time, basis) and the Gram matrices. All together they would fill the
+    # memory, so they may be made one by one as they are used.
+    overlaps: Iterable[tuple[Complexes, Complexes]]
     log_prior: Reals  # each variant's share of the prior: (variant,)
     log_noise: Reals | None = None  # (variant,)
     time_shift: Reals | None = None  # (variant,), seconds
     parameters: Mapping[str, Reals] = field(default_factory=dict)  # columns of the samples: (variant,)
-
-    @classmethod
-    def single(cls, overlaps: Overlaps) -> Self:
-        series = np.ascontiguousarray(overlaps.series.transpose(0, 2, 1)[None], np.complex64)
-        return cls(series, overlaps.gram[None], np.zeros(1))
 
 
 @dataclass(frozen=True)
@@ -86,26 +82,22 @@ class ViewModel:
         each = 16 * len(self.layout.orders) * len(self.overlaps.detectors) * self.grid.count
         return min(count, max(384, _MEMORY // each))
 
-    def target(
-        self, views: Views, variants: Variants | None = None, chosen: Integers | None = None
-    ) -> Target:
-        """One realisation for each view, with the variant chosen for it (view,); by default, each in turn.
-
-        A variant's share of the prior is divided among the views that it is paired with.
-        """
-        variants = variants or Variants.single(self.overlaps)
-        if chosen is None:
-            chosen = np.arange(len(views.log_prior)) % len(variants.log_prior)
+    def target(self, views: Views, variants: Variants | None = None) -> Target:
+        """One realisation for each view. The variants take the views in turn, and must not outnumber them."""
+        overlaps = self.overlaps
+        variants = variants or Variants([(overlaps.series.swapaxes(1, 2), overlaps.gram)], np.zeros(1))
         weights = self._weights(views)
-        count, size = len(chosen), weights.shape[-1]
-        series = np.empty((count, *variants.series.shape[1:3], size), np.complex64)
-        gram = np.empty((count, series.shape[1], size, size), complex)
-        conjugate = weights.conj()
-        for index, variant in enumerate(chosen):
-            flat = variants.series[variant].reshape(-1, weights.shape[1])
-            np.matmul(flat, conjugate[index].astype(np.complex64), out=series[index].reshape(-1, size))
-            gram[index] = conjugate[index].T @ variants.gram[variant] @ weights[index]
-        repeats = np.bincount(chosen)[chosen]
+        conjugate, (count, functions, size) = weights.conj().astype(np.complex64), weights.shape
+        chosen = np.arange(count) % len(variants.log_prior)
+        series = np.empty((count, len(overlaps.detectors), self.grid.count, size), np.complex64)
+        gram = np.empty((count, len(overlaps.detectors), size, size), complex)
+        for variant, (own_series, own_gram) in enumerate(variants.overlaps):
+            own = slice(variant, None, len(variants.log_prior))
+            flat = np.ascontiguousarray(own_series, np.complex64).reshape(-1, functions)
+            np.matmul(flat, conjugate[own], out=series.reshape(count, -1, size)[own])
+            gram[own] = weights[own, None].conj().swapaxes(2, 3) @ own_gram @ weights[own, None]
+        # A variant's share of the prior is divided among its views.
+        log_prior = views.log_prior + (variants.log_prior + np.log(count / np.bincount(chosen)))[chosen]
 
         def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
             table = {"inclination": views.inclination[realisation], "phase": orbital_phase}
@@ -115,16 +107,16 @@ class ViewModel:
             return table
 
         return Target(
-            gps_ns=self.overlaps.gps_ns,
-            detectors=self.overlaps.detectors,
+            gps_ns=overlaps.gps_ns,
+            detectors=overlaps.detectors,
             series=series,
             gram=gram,
             start=self.grid.start,
             step=self.grid.step,
             window=self.grid.window,
-            horizon=horizon(self.overlaps, self.layout),
+            horizon=horizon(overlaps, self.layout),
             orders=self.layout.orders,
-            log_prior=views.log_prior + variants.log_prior[chosen] + np.log(count / repeats),
+            log_prior=log_prior,
             log_noise=None if variants.log_noise is None else variants.log_noise[chosen],
             time_shift=None if variants.time_shift is None else variants.time_shift[chosen],
             columns=columns,

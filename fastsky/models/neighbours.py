@@ -1,0 +1,164 @@
+"""Masses and aligned spins around a template with harmonics or precession.
+
+Each mode, and the precession, changes in its own way with the masses, so no single ratio of waveforms holds.
+Every point therefore gets a basis of its own from LAL. The dominant mode only suggests where to look.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Integers, Reals
+from fastsky.conditioning.data import ConditionedData
+from fastsky.errors import InputError
+from fastsky.likelihood import direct
+from fastsky.likelihood.overlaps import precompute
+from fastsky.models.family import own_waveform
+from fastsky.models.intrinsic import Guide, MassDraws
+from fastsky.models.masses import NAMES, MassPrior
+from fastsky.models.modes import fit_functions
+from fastsky.models.placement import ViewDensity, Views, effective_count, flattened
+from fastsky.models.polish import Alignment, Fit
+from fastsky.models.proposal import Proposal
+from fastsky.models.views import Variants, ViewModel
+from fastsky.notices import log, warn
+from fastsky.sampler.chains import survey
+
+if TYPE_CHECKING:
+    from fastsky.settings import Settings
+
+_POOLS = 3
+_QUIETER = 0.75  # the guide's signal is fainter than the real one, so that its posterior is the wider
+_BATCH, _VIEWS_EACH = 32, 24
+_LEAST_BATCHES, _MOST_BATCHES = 3, 16
+_ENOUGH, _TOO_FEW = 64, 16  # effective points
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Points in the mass prior's coordinates, and the model's basis at each."""
+
+    data: ConditionedData
+    model: ViewModel
+    prior: MassPrior
+    points: Reals  # (point, 4)
+    log_prior: Reals  # each point's share of the prior: (point,)
+
+    def take(self, index: Integers, log_prior: Reals) -> Self:
+        return replace(self, points=self.points[index], log_prior=log_prior)
+
+    def variants(self, datasets: Iterator[ConditionedData] | None = None) -> Variants:
+        """The overlaps at each point, with the data as they are or with the next of `datasets`."""
+        align, data = Alignment(self.data), self.data
+        templates = [self.prior.template_at(point) for point in self.points]
+        delays = np.array([align(template)[1] for template in templates])
+
+        def overlaps() -> Iterator[tuple[Complexes, Complexes]]:
+            for index, template in enumerate(templates):
+                fresh = index == 0 or template != templates[index - 1]
+                if fresh:
+                    try:
+                        functions = fit_functions(template, data.band, self.model.layout)
+                    except InputError:  # no waveform there, and so no weight
+                        functions = np.zeros_like(self.model.basis.functions)
+                    functions *= np.exp(-2j * np.pi * delays[index] * data.band.frequencies)
+                if fresh or datasets:
+                    found = precompute(next(datasets) if datasets else data, functions, self.model.grid)
+                yield found.series.swapaxes(1, 2), found.gram
+
+        parameters = {name: np.array([getattr(one, name) for one in templates]) for name in NAMES}
+        return Variants(overlaps(), self.log_prior, time_shift=delays, parameters=parameters)
+
+
+def explore(
+    fit: Fit, model: ViewModel, density: ViewDensity, settings: "Settings", count: int
+) -> tuple[Neighbours, ViewDensity, float]:
+    """`count` points of nearly equal posterior weight, the density of views, and the effective points.
+
+    Batches are chosen from the guide's candidates, ever closer to the weights that short runs find.
+    """
+    rng = np.random.default_rng([settings.sampler.seed, 3])
+    pool, guessed = _candidates(fit, model, settings, rng)
+    chance, expected = guessed, np.zeros(len(guessed))
+    tried, log_likelihood, surveys = np.empty(0, int), np.empty(0), []
+    for batch in range(_MOST_BATCHES):
+        index, views = _systematic(chance, _BATCH, rng), density.views(_BATCH * _VIEWS_EACH)
+        coarse = replace(pool, model=model.coarse()).take(index, np.zeros(_BATCH))
+        found = survey(coarse.model.target(views, coarse.variants()), settings.prior, settings.sampler)
+        shares = found.realisation_weights.reshape(_VIEWS_EACH, _BATCH) + 1e-30
+        log_likelihood = np.append(log_likelihood, found.log_evidence + np.log(shares.sum(axis=0)))
+        tried, expected = np.append(tried, index), expected + _BATCH * chance
+        log_prior = pool.log_prior[tried] - np.log(expected[tried])
+        weights = _shares(log_prior + log_likelihood)
+        effective = effective_count(np.bincount(tried, weights))
+        surveys.append((views, shares / shares.sum(axis=0)))
+        density = _pooled(density, surveys, flattened(weights, np.ones(len(tried)), _TOO_FEW))
+        if batch + 1 >= _LEAST_BATCHES and effective >= _ENOUGH:
+            break
+        chance = _aimed(pool.points, guessed, tried, flattened(weights, np.ones(len(tried)), _TOO_FEW))
+    log.info("Masses and spins: %d of %d points carry weight", effective, len(tried))
+    if effective < _TOO_FEW:
+        warn(f"Only {effective:.0f} draws of masses and spins carry weight: the map may be too narrow.")
+    # The weights are noisy, so the choice leans towards the light ones, and the prior shares undo that.
+    chance = _shares(0.75 * (log_prior + log_likelihood))
+    order = np.argsort(tried, kind="stable")
+    keep = order[_systematic(chance[order], count, rng)]
+    return pool.take(tried[keep], log_prior[keep] - np.log(count * chance[keep])), density, effective
+
+
+def _candidates(
+    fit: Fit, model: ViewModel, settings: "Settings", rng: np.random.Generator
+) -> tuple[Neighbours, Reals]:
+    """Thousands of points, with their posterior shares had the signal been the dominant mode alone."""
+    data = fit.data
+    aligned = replace(data.template, approximant=None, spin1x=0, spin1y=0, spin2x=0, spin2y=0)
+    place = dict(zip(("time", "ra", "dec", "psi"), fit.place[3:7], strict=True))
+    signal = direct.signal(
+        replace(data, template=aligned), place | {"inclination": 0, "phase": 0, "distance": 1}
+    )
+    loudness = max(_QUIETER * np.sqrt(2 * fit.log_likelihood), 5.0)
+    signal *= loudness / np.sqrt(np.sum(data.weights * np.abs(signal) ** 2))
+    alone = replace(settings, model=replace(settings.model, marginalize=("intrinsic",)))
+    stand_in = replace(data, template=replace(data.template, approximant="IMRPhenomXP"), strain=signal)
+    proposal = Proposal(stand_in, {}, alone, own_waveform(aligned, data.band.frequencies))
+    guide = Guide(proposal.heterodyne, None, settings.prior.distance_power)
+    prior = MassPrior.around(data.template, settings.model)
+    pools = [MassDraws.explore(guide, prior.centre, rng) for _ in range(_POOLS)]
+    log_prior = np.concatenate([pool.log_prior for pool in pools]) - np.log(_POOLS)
+    shares = _shares(log_prior + np.concatenate([pool.log_likelihood for pool in pools]))
+    return Neighbours(data, model, prior, np.vstack([pool.points for pool in pools]), log_prior), shares
+
+
+def _aimed(points: Reals, guessed: Reals, tried: Integers, weights: Reals) -> Reals:
+    """The guide's shares, tilted so that they take on the mean and the spread of the weighted points."""
+
+    def log_density(some: Reals, weights: Reals, widen: float) -> Reals:
+        offsets = points - weights @ some
+        spread = widen * np.cov(some.T, aweights=weights) + 1e-18 * np.eye(4)
+        return -5 * np.log1p((offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) / 6)  # Student's t
+
+    tilt = log_density(points[tried], weights, 1.2) - log_density(points, guessed, 1.0)
+    return 0.85 * _shares(np.log(guessed + 1e-300) + tilt) + 0.15 * guessed
+
+
+def _pooled(density: ViewDensity, surveys: list[tuple[Views, Reals]], weights: Reals) -> ViewDensity:
+    """The density of views from every batch so far, given each point's weight."""
+    parts = np.split(weights, len(surveys))
+    masses = [
+        part.sum() * density.following(views, (shares * part).ravel()).mass
+        for (views, shares), part in zip(surveys, parts, strict=True)
+        if part.sum() > 1e-3
+    ]
+    return ViewDensity(np.sum(masses, axis=0) / np.sum(masses))
+
+
+def _systematic(chance: Reals, count: int, rng: np.random.Generator) -> Integers:
+    index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
+    return np.minimum(index, np.flatnonzero(chance)[-1])
+
+
+def _shares(log_weights: Reals) -> Reals:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()

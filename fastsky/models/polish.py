@@ -1,0 +1,185 @@
+"""The best-fitting signal with harmonics or precession, and the masses and aligned spins that improve it."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from fastsky.arrays import Complexes, Reals
+from fastsky.conditioning.data import ConditionedData
+from fastsky.detectors import Network
+from fastsky.errors import InputError
+from fastsky.event import Template
+from fastsky.models.family import own_waveform, waveforms
+from fastsky.models.masses import NAMES, MassPrior
+from fastsky.models.modes import Basis, fit_basis, turned
+from fastsky.models.placement import ViewDensity
+from fastsky.models.refine import refine
+from fastsky.models.views import ViewModel
+from fastsky.notices import log
+from fastsky.sampler.chains import sample
+from fastsky.sampler.draws import Draws
+from fastsky.waveform import duration, polarisations
+
+if TYPE_CHECKING:
+    from fastsky.settings import Settings
+
+_PASSES = 3  # each finds the source's place and orientation afresh
+_SETTLED = 0.5  # a pass that adds less to ln L is the last
+_STEPS = 25
+_TETHER = np.array([0.0, 1.0, 0.0, 0.5])  # keeps what the data do not measure near its starting value
+_WALL = 30.0  # pushes a point back inside the prior's bounds
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One signal, and how well it fits."""
+
+    data: ConditionedData  # with the signal's template
+    place: Reals  # inclination, azimuth, orbital phase, time, ra, dec, psi, ln distance
+    log_likelihood: float
+
+    @classmethod
+    def best(
+        cls, data: ConditionedData, model: ViewModel, density: ViewDensity, settings: "Settings"
+    ) -> Self:
+        """The best draw of a short run."""
+        views = density.views(model.affordable(model.view_count) // 2)
+        brief = replace(settings.sampler, effective_samples=5000, samples=1, max_calls=None)
+        chains = sample(model.coarse().target(views), settings.prior, brief)
+        draws = Draws.of(chains.problem, chains.states[:, -8:].reshape(len(chains.states), -1))
+        free_phase = len(model.layout.orders) == 1
+        overlap = np.abs(draws.overlap) if free_phase else np.maximum(draws.overlap.real, 1e-9)
+        phase = np.angle(draws.overlap) / 2 if free_phase else draws.orbital_phase
+        azimuth = views.azimuth[draws.realisation]
+        view = views.inclination[draws.realisation], azimuth, phase - azimuth
+        places = np.array([*view, draws.time, draws.ra, draws.dec, draws.psi, np.log(draws.norm / overlap)])
+        scores = overlap**2 / draws.norm / 2
+        return cls(data, places[:, scores.argmax()], float(scores.max()))
+
+    @property
+    def signal(self) -> Complexes:
+        """(detector, frequency)."""
+        return _project(self.data, _seen(self.data.template, self.data, *self.place[:3]), *self.place[3:])
+
+
+class Alignment:
+    """The turn of the orbit and the delay that bring a nearby template's dominant mode into step."""
+
+    def __init__(self, data: ConditionedData) -> None:
+        bins = np.unique(np.geomspace(1, data.band.count, 1024).astype(int) - 1)
+        self.template, self.frequencies = data.template, data.band.frequencies[bins]
+        self.reference = own_waveform(data.template, self.frequencies)
+        self.weights = np.add.reduceat(data.weights.sum(axis=0), bins)
+
+    def __call__(self, template: Template) -> tuple[float, float]:
+        values = np.array([[getattr(template, name) for name in NAMES]])
+        product = waveforms(self.template, values, self.frequencies)[0] * self.reference.conj()
+        if not product.any():
+            return 0.0, 0.0
+        root = np.sqrt(self.weights * np.abs(product))
+        slope, offset = np.polyfit(self.frequencies, np.unwrap(np.angle(product)), 1, w=root)
+        return -offset / 2, slope / (2 * np.pi)
+
+
+def refine_modes(data: ConditionedData, basis: Basis, settings: "Settings") -> ConditionedData:
+    """Like `refine`, but fitting the whole model. In-plane spins keep the template's values.
+
+    The dominant mode's fit escapes a poor template but is biased, so both are tried as starting points.
+    """
+    prior = MassPrior.around(data.template, settings.model)
+    given, aligned = _located(data, basis, settings), refine(data, settings)
+    starts = given, _located(aligned, fit_basis(aligned), settings)
+    best = max((_climb(start, prior) for start in starts), key=lambda fit: fit.log_likelihood)
+    for _ in range(_PASSES):
+        other = _climb(_located(best.data, fit_basis(best.data), settings), prior)
+        gain = other.log_likelihood - best.log_likelihood
+        best = other if gain > 0 else best
+        if gain < _SETTLED:
+            break
+    snrs = (np.sqrt(2 * max(fit.log_likelihood, 0)) for fit in (given, best))
+    log.info("Refined the template with %s from SNR %.2f to %.2f", basis.layout.name, *snrs)
+    return best.data
+
+
+def _located(data: ConditionedData, basis: Basis, settings: "Settings") -> Fit:
+    model = ViewModel.of(
+        data, basis, replace(settings, model=replace(settings.model, precession="harmonics"))
+    )
+    return Fit.best(data, model, ViewDensity.even(basis.layout.precessing), settings)
+
+
+def _climb(start: Fit, prior: MassPrior) -> Fit:
+    """Least squares on the whitened residual, over the masses, the aligned spins and the place together."""
+    from scipy.optimize import approx_fprime, least_squares
+
+    data, align = start.data, Alignment(start.data)
+    origin, root = replace(prior, template=data.template).centre, np.sqrt(data.weights)
+
+    @lru_cache(maxsize=8)
+    def seen(point: tuple[float, ...], inclination: float, azimuth: float, turn: float) -> Complexes:
+        template = _inside(prior, np.array(point))
+        more, delay = align(template)
+        try:
+            pair = _seen(template, data, inclination, azimuth, turn + more)
+        except InputError:  # beyond the approximant's reach
+            return np.zeros((2, data.band.count), complex)
+        return pair * np.exp(-2j * np.pi * delay * data.band.frequencies)
+
+    def residuals(x: Reals) -> Reals:
+        misfit = root * (data.strain - _project(data, seen(tuple(x[:4]), *x[4:7]), *x[7:]))
+        outside = x[:4] - replace(prior, template=_inside(prior, x[:4])).centre
+        return np.concatenate([misfit.ravel().view(float), _TETHER * (x[:4] - origin), _WALL * outside])
+
+    # The differences must stand well above the roughness of LAL's interpolated waveforms.
+    cycles = 1 + data.template.f_low * duration(data.template)
+    steps = np.array([3e-3 / cycles, 1e-3, 1e-3, 1e-3, 1e-4, 1e-4, 1e-4, 1e-7, 1e-5, 1e-5, 1e-5, 1e-5])
+    x = np.concatenate([origin, start.place])
+    x = x + steps * least_squares(
+        lambda u: residuals(x + steps * u),
+        np.zeros(len(x)),
+        lambda u: approx_fprime(u, lambda v: residuals(x + steps * v), 1.0),
+        method="lm",
+        x_scale="jac",
+        ftol=0.01 / data.strain.size,  # the cost is about one per bin
+        max_nfev=_STEPS,
+    ).x  # fmt: skip
+    template = _inside(prior, x[:4])
+    x[6:8] += align(template)
+    fit = Fit(replace(data, template=template), x[4:], 0.0)
+    signal = fit.signal
+    value = float(np.sum(data.weights * ((data.strain - signal / 2) * signal.conj()).real))
+    return replace(fit, log_likelihood=value)
+
+
+def _inside(prior: MassPrior, point: Reals) -> Template:
+    """The template at a point, or at a nearby one within the prior's bounds."""
+    point = point.copy()
+    point[0] = np.clip(point[0], *np.log(prior.chirp_mass))
+    point[1] = np.clip(point[1], 0, prior.max_asymmetry)
+    values = prior.parameters(point)
+    limits = np.array(prior.max_spins)[:: 1 if prior.template.mass1 >= prior.template.mass2 else -1]
+    values[2:] = np.clip(values[2:], -limits, limits)
+    return replace(prior.template, **dict(zip(NAMES, values.tolist(), strict=True)))
+
+
+def _seen(
+    template: Template, data: ConditionedData, inclination: float, azimuth: float, turn: float
+) -> Complexes:
+    return np.array(polarisations(turned(template, turn), data.band, inclination, azimuth + turn))
+
+
+def _project(
+    data: ConditionedData,
+    pair: Complexes,
+    time: float,
+    ra: float,
+    dec: float,
+    psi: float,
+    log_distance: float,
+) -> Complexes:
+    network, sky = Network.at(data.detectors, data.gps_ns), (np.array(ra), np.array(dec))
+    antenna = network.antenna(*sky, psi) * np.exp(-log_distance)
+    shift = np.exp(-2j * np.pi * np.outer(time + network.delays(*sky), data.band.frequencies))
+    return (np.outer(antenna.real, pair[0]) + np.outer(antenna.imag, pair[1])) * shift
