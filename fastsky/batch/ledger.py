@@ -82,7 +82,12 @@ class Ledger:
         os.close(self._claims)
 
     def read(self, key: str) -> Record | None:
-        path = self._record_path(key)
+        return self._parse(self._record_path(key))
+
+    def records(self) -> Iterator[Record]:
+        return filter(None, map(self._parse, (self.folder / "records").glob("*.json")))
+
+    def _parse(self, path: Path) -> Record | None:
         try:
             fields = json.loads(path.read_bytes())
             version = fields.pop("format_version")

@@ -28,6 +28,7 @@ from typing import Any, Self
 from fastsky.batch.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger, Record
 from fastsky.errors import InputError
 from fastsky.notices import log
+from fastsky.sampler.engine import allowed_threads
 
 _RETRY_SECONDS = 0.05  # between looks at a job that another run has claimed
 _PR_SET_PDEATHSIG = 1
@@ -53,19 +54,12 @@ class _Worker:
     threads: int = 0
 
 
-def allowed_cores() -> int:
-    """OMP_NUM_THREADS, within the CPU affinity."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(cores, int(limit)) if limit.isdigit() and int(limit) > 0 else cores
-
-
 class Pool:
     """Runs jobs on at most ``cores`` threads in all. With fewer jobs than cores, each gets several."""
 
     def __init__(self, work: Work, ledger: Ledger, cores: int | None = None) -> None:
         self.waiting: deque[Job] = deque()
-        self.cores = cores or allowed_cores()
+        self.cores = cores or allowed_threads()
         self._work, self._ledger = work, ledger
         self._workers: list[_Worker] = []
 
@@ -83,6 +77,11 @@ class Pool:
     @property
     def running(self) -> list[Job]:
         return [worker.job for worker in self._workers if worker.job]
+
+    def start_workers(self) -> None:
+        """Fork now, so that no job has to wait for it."""
+        while len(self._workers) < self.cores:
+            self._new_worker()
 
     def step(self, timeout: float | None = None, wake: Sequence[int] = ()) -> list[Record]:
         """Start waiting jobs, then wait until one ends, a descriptor in ``wake`` is readable, or time is up.
@@ -131,6 +130,9 @@ class Pool:
             if worker.process.is_alive():
                 return worker
             self._dismiss(worker)
+        return self._new_worker()
+
+    def _new_worker(self) -> _Worker:
         context = multiprocessing.get_context("fork")
         ours, theirs = context.Pipe()
         inherited = [ours, *(worker.pipe for worker in self._workers)]
@@ -185,12 +187,22 @@ def _attempt(work: Work, job: Job, turn: Turn) -> Record:
         return Record.of(job, FAULT, error=f"{type(error).__name__}: {error}")
 
 
+def failure_lines(record: Record) -> Sequence[str]:
+    return [] if record.status == DONE else [f"Failed: {record.key}: {record.error}"]
+
+
 def run_jobs(
-    jobs: Iterable[Job], work: Work, ledger: Ledger, *, cores: int | None = None, unit: str = "trigger"
+    jobs: Iterable[Job],
+    work: Work,
+    ledger: Ledger,
+    *,
+    cores: int | None = None,
+    unit: str = "trigger",
+    remarks: Callable[[Record], Sequence[str]] = failure_lines,
 ) -> list[Record]:
     """Run each job that is missing, changed or failed, and return the failures.
 
-    Failures are named on standard error as they happen. Jobs claimed by another run are waited for.
+    Each record's remarks go to standard error as it comes. Jobs claimed by another run are waited for.
     """
     failures = []
     with Pool(work, ledger, cores) as pool:
@@ -202,7 +214,7 @@ def run_jobs(
         with _progress(total - len(pool.waiting), total, unit) as advance:
             while pool.waiting or pool.running:
                 for record in pool.step():
-                    advance(record)
+                    advance(remarks(record))
                     if record.status != DONE:
                         failures.append(record)
     return failures
@@ -213,13 +225,9 @@ def exit_code(failures: Sequence[Record]) -> int:
     return min((2 if record.status == BAD_INPUT else 1 for record in failures), default=0)
 
 
-def failure_line(record: Record) -> str:
-    return f"Failed: {record.key}: {record.error}"
-
-
 @contextmanager
-def _progress(done: int, total: int, unit: str) -> Iterator[Callable[[Record], None]]:
-    """Yield a function to call with each record. Only a terminal gets a bar."""
+def _progress(done: int, total: int, unit: str) -> Iterator[Callable[[Sequence[str]], None]]:
+    """Yield a function to call with the remarks on each job. Only a terminal gets a bar."""
     bar = None
     if sys.stderr.isatty() and done < total and log.isEnabledFor(logging.WARNING):
         from tqdm import tqdm
@@ -227,9 +235,9 @@ def _progress(done: int, total: int, unit: str) -> Iterator[Callable[[Record], N
         tqdm.monitor_interval = 0  # its thread would be alive while we fork
         bar = tqdm(total=total, initial=done, unit=unit, dynamic_ncols=True)
 
-    def advance(record: Record) -> None:
-        if record.status != DONE:
-            (print if bar is None else bar.write)(failure_line(record), file=sys.stderr)
+    def advance(lines: Sequence[str]) -> None:
+        for line in lines:
+            (print if bar is None else bar.write)(line, file=sys.stderr)
         if bar is not None:
             bar.update()
 

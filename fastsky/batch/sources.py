@@ -1,0 +1,193 @@
+"""Find the triggers of a batch, in folders, manifests and files of coincs, and give each a name."""
+
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from fastsky.batch.manifest import Row, read_manifest
+from fastsky.batch.task import FILE_FLAGS, SUFFIXES, open_triggers, problem_with
+from fastsky.errors import InputError
+from fastsky.io.paths import split_detector
+from fastsky.io.simple_trigger import KEYS, SimpleTrigger
+from fastsky.io.text import reading
+
+_TRIGGER = re.compile(r"(.+?)\.(json|toml|xml)(\.gz)?", re.IGNORECASE | re.DOTALL)
+_STRAIN = re.compile(r".*\.(gwf|hdf5?|h5)|.*OSC_.*[0-9]\.txt(\.gz)?", re.IGNORECASE)
+_CACHE = re.compile(r".*\.(lcf|ffl)", re.IGNORECASE)
+_SPECTRUM = re.compile(r"(?:.*[^a-z])?([pa]sd)s?(?:[^a-z].*)?\.(txt|dat|csv|xml)(\.gz)?", re.IGNORECASE)
+_GENERIC = ("trigger", "coinc")  # such a file is named after its folder
+_NAME_BYTES = 200  # leaves room for a suffix within a file system's 255
+Sources = Mapping[str, tuple[str, ...]]  # by flag, as on the command line but with absolute paths
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A trigger, and where its data are said to be."""
+
+    name: str
+    trigger: str | SimpleTrigger  # an absolute path, or a row of a manifest
+    coinc_id: str | None = None
+    sources: Sources = field(default_factory=dict)
+    problem: str = ""
+
+
+def absolute(path: str | Path, folder: str | Path = "") -> str:
+    """Links are kept, as their names may be all that tells a file's detector and times."""
+    joined = Path(folder, os.path.expanduser(path)).absolute()  # noqa: PTH111 (never raises)
+    if ".." in joined.parts:
+        last = max(place for place, part in enumerate(joined.parts) if part == "..") + 1
+        joined = Path(os.path.realpath(Path(*joined.parts[:last])), *joined.parts[last:])
+    return str(joined)
+
+
+def absolute_sources(sources: Mapping[str, Sequence[str]], folder: str | Path = "") -> Sources:
+    def one(argument: str) -> str:
+        detector, path = split_detector(argument)
+        return (f"{detector}:" if detector else "") + absolute(path, folder)
+
+    return {flag: tuple(map(one, given) if flag in FILE_FLAGS else given) for flag, given in sources.items()}
+
+
+def is_trigger_name(name: str) -> bool:
+    ours = name == "truth.json" or name.endswith(SUFFIXES["summary"])
+    return bool(_TRIGGER.fullmatch(name)) and not (ours or name.startswith(".") or _SPECTRUM.fullmatch(name))
+
+
+class Finder:
+    """Turns the command's sources into items, and each item into entries.
+
+    An item is what changes as a whole: a trigger file, a trigger's folder or a manifest.
+    """
+
+    def __init__(self, sources: Sequence[str], shared: Sources, ignore: Collection[str | Path] = ()) -> None:
+        self.sources = list(dict.fromkeys(map(absolute, sources)))
+        self.shared = absolute_sources(shared)
+        named = [split_detector(text)[1] for flag in FILE_FLAGS for text in self.shared.get(flag, ())]
+        self._ignore = {*map(absolute, ignore), *named}
+        self._names: dict[str, list[str]] = {}  # by item
+        self._taken: set[str] = set()
+        for source in self.sources:
+            with reading(source):
+                Path(source).stat()
+
+    def items(self) -> Iterator[str]:
+        for source in self.sources:
+            if not Path(source).is_dir():
+                yield source
+                continue
+            with reading(source), os.scandir(source) as scan:
+                found = sorted((entry.name, entry.path, entry.is_dir()) for entry in scan)
+            found = [entry for entry in found if entry[1] not in self._ignore and entry[0][0] != "."]
+            triggers = [name for name, _, is_dir in found if not is_dir and is_trigger_name(name)]
+            if triggers and all(_stem(name) in _GENERIC for name in triggers):
+                yield source  # it is itself one trigger's folder
+                triggers = []
+            chosen = set(triggers)
+            yield from (path for name, path, is_dir in found if is_dir or name in chosen)
+
+    def entries(self, item: str) -> Iterator[Entry]:
+        """Only a manifest that cannot be read raises InputError. Other problems go with their entry."""
+        path = Path(item)
+        if path.is_dir() or _TRIGGER.fullmatch(path.name):
+            found = _in_item(Entry("", item), self.shared)
+        else:
+            found = (entry for row in read_manifest(path) for entry in _in_row(row, path, self.shared))
+        for entry in found:
+            yield replace(entry, name=self._unique(entry.name, item))
+
+    def forget(self, item: str) -> list[str]:
+        """Free the names of an item that has changed or gone, and return them."""
+        names = self._names.pop(item, [])
+        self._taken -= {name.casefold() for name in names}
+        return names
+
+    def _unique(self, wanted: str, item: str) -> str:
+        """A file name that stays in the output folder, and is distinct even where case is not."""
+        safe = re.sub(r"^[.-]|[/\\\x00-\x1f\x7f\ud800-\udfff]", "_", wanted)
+        name = safe = safe.encode()[:_NAME_BYTES].decode(errors="ignore")
+        number = 1
+        while name.casefold() in self._taken:
+            number += 1
+            name = f"{safe}~{number}"
+        self._taken.add(name.casefold())
+        self._names.setdefault(item, []).append(name)
+        return name
+
+
+def _stem(name: str) -> str:
+    match = _TRIGGER.fullmatch(name)
+    return match[1] if match else name
+
+
+def _combined(own: Sources, shared: Sources) -> Sources:
+    """A trigger's own files replace the shared ones of their kind. PSDs and ASDs are one kind."""
+    replaced = {*own, *(("psd", "asd") if own.keys() & {"psd", "asd"} else ())}
+    return {**{flag: given for flag, given in shared.items() if flag not in replaced}, **own}
+
+
+def _in_row(row: Row, manifest: Path, shared: Sources) -> Iterator[Entry]:
+    name = row.values.get("name") or row.values.get("id", "")
+    fallback = name or row.values.get("gps_time") or row.where.rpartition(", ")[2].replace(" ", "-")
+    try:
+        if row.problem:
+            raise InputError(row.problem)
+        own = absolute_sources(row.sources, manifest.parent)
+    except InputError as error:
+        yield Entry(fallback, str(manifest), problem=str(error))
+        return
+    if "trigger" in row.values:
+        path = absolute(row.values["trigger"], manifest.parent)
+        yield from _in_item(Entry(name, path, row.values.get("coinc_event_id"), own), shared)
+    else:
+        values = {key: value for key, value in row.values.items() if key in KEYS}
+        yield Entry(fallback, SimpleTrigger(values, row.where), sources=_combined(own, shared))
+
+
+def _in_item(entry: Entry, shared: Sources) -> Iterator[Entry]:
+    """The entries of a trigger file or a trigger's folder: one, or one for each coinc."""
+    path = Path(str(entry.trigger))
+    name = entry.name or (path.parent.name if _stem(path.name) in _GENERIC else _stem(path.name)) or "trigger"
+    try:
+        if os.path.isdir(path):  # noqa: PTH112 (never raises, whatever the name)
+            name = entry.name or path.name
+            trigger, own = _in_folder(path, "strain" in shared or "strain" in entry.sources)
+            if trigger is None:
+                return
+            entry = replace(entry, trigger=trigger, sources=_combined(entry.sources, own))
+        entry = replace(entry, name=name, sources=_combined(entry.sources, shared))
+        ids = open_triggers(str(entry.trigger)).ids
+    except Exception as error:
+        yield replace(entry, name=name, problem=problem_with(entry.trigger, error))
+        return
+    if len(ids) == 1 or entry.coinc_id is not None:
+        many = len(ids) > 1 and name == _stem(path.name)
+        yield replace(entry, name=f"{name}-{entry.coinc_id}") if many else entry
+    else:
+        yield from (replace(entry, name=f"{name}-{key}", coinc_id=key) for key in ids)
+
+
+def _in_folder(folder: Path, shared_strain: bool) -> tuple[str | None, Sources]:
+    """The trigger file and the data of a folder. A folder without a trigger is none of our business."""
+    with reading(folder):
+        names = sorted(path.name for path in folder.iterdir() if path.name[0] != "." and not path.is_dir())
+    own: dict[str, tuple[str, ...]] = {}
+    for name in names:
+        spectrum = _SPECTRUM.fullmatch(name)
+        strain = (_STRAIN.fullmatch(name) and "samples" not in name) or _CACHE.fullmatch(name)
+        if flag := spectrum[1].lower() if spectrum else "strain" if strain else None:
+            own[flag] = (*own.get(flag, ()), str(folder / name))
+    if "psd" in own:
+        own.pop("asd", None)
+    triggers = [name for name in names if is_trigger_name(name)]
+    # Without strain, only a coinc can make a map.
+    for stem in _GENERIC if shared_strain or "strain" in own else _GENERIC[::-1]:
+        if preferred := [name for name in triggers if _stem(name) == stem]:
+            return str(folder / preferred[0]), own
+    if len(triggers) > 1:
+        raise InputError(
+            f"{folder} holds {len(triggers)} possible triggers. Name one of them trigger.json, trigger.toml "
+            "or coinc.xml, or give the folder as a source of its own."
+        )
+    return (str(folder / triggers[0]) if triggers else None), own

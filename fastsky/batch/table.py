@@ -1,0 +1,57 @@
+"""The table of a batch: a row for each trigger, and for each earlier map that is still in the folder."""
+
+import csv
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from fastsky.batch.ledger import DONE, Ledger, Record
+from fastsky.io.atomic import atomic_path
+
+FORMAT_VERSION = 1
+TABLE = "table.csv"
+COLUMNS = (
+    *("name", "status", "map", "id", "gps_time", "detectors", "network_snr", "area50_deg2", "area90_deg2"),
+    *("ra_deg", "dec_deg", "distance_mpc", "distance_std_mpc", "log_bsn", "log_bci", "effective_samples"),
+    *("converged", "seconds", "warnings", "error", "format_version"),
+)
+
+
+def write_table(failures: Iterable[Record], ledger: Ledger) -> None:
+    """The rows of maps come from the ledger, under a lock, so whichever run writes last misses none."""
+    with ledger.holding("/table") as scratch:
+        rows = {record.key: _cells(record) for record in failures if record.status != DONE}
+        for record in ledger.records():
+            if (
+                record.status == DONE
+                and "map" in record.result
+                and (ledger.output / record.result["map"]).is_file()
+            ):
+                rows[record.key] = _cells(record)
+        with (
+            atomic_path(ledger.output / TABLE, scratch) as draft,
+            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+        ):
+            table = csv.writer(file, lineterminator="\n")
+            table.writerow(COLUMNS)
+            table.writerows(rows[name] for name in sorted(rows, key=_natural))
+
+
+def _cells(record: Record) -> list[str]:
+    row = {"name": record.key, "status": record.status, "error": record.error, **record.result}
+    return [_cell({**row, "format_version": FORMAT_VERSION}.get(column)) for column in COLUMNS]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    if isinstance(value, list):
+        value = " | ".join(value)
+    text = "" if value is None else " ".join(str(value).splitlines())
+    # A spreadsheet would run such a cell as a formula.
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _natural(name: str) -> list[Any]:
+    """Puts coinc-9 before coinc-10."""
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]

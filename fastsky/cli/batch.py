@@ -1,0 +1,104 @@
+"""`fastsky batch`: many triggers to a folder of maps and one table."""
+
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastsky.cli.options import FILE, F, parse_options, shared_options, split_commas
+from fastsky.cli.process import quick_imports
+from fastsky.errors import InputError
+
+if TYPE_CHECKING:
+    from fastsky.batch.ledger import Record
+    from fastsky.batch.sources import Finder
+    from fastsky.batch.task import Recipe
+
+
+def batch_options(function: F) -> F:
+    """The arguments that `batch` and `condor` have in common, besides `shared_options`."""
+    decorators: list[Callable[[F], F]] = [
+        click.option(
+            "--also", multiple=True, metavar="LIST", help="Beside each map, any of summary,samples,plot."
+        ),
+        click.option(
+            "-o", "--output", type=FILE, required=True, metavar="DIR", help="The folder for results."
+        ),
+        click.argument("sources", nargs=-1, type=FILE, metavar="SOURCE..."),
+    ]
+    for decorate in decorators:
+        function = decorate(function)
+    return function
+
+
+@click.command("batch")
+@batch_options
+@click.option("--watch", is_flag=True, help="Stay resident, and localize triggers as they appear.")
+@click.option(
+    "--wait",
+    type=click.FloatRange(0, 86400),
+    metavar="SECONDS",
+    help="With --watch: how long a trigger waits for its frames.  [default: 30]",
+)
+@shared_options
+def command(sources: tuple[str, ...], output: str, watch: bool, wait: float | None, **options: Any) -> int:
+    """Make a map for each trigger in SOURCE, and one table. A rerun does only what is missing or changed.
+
+    SOURCE is a folder of trigger files, a folder with one folder for each trigger, a file of many coincs,
+    or a manifest (a CSV table, or one path a line).
+
+    \b
+    Examples:
+      fastsky batch triggers --strain frames --psd H1:H1.txt --psd L1:L1.txt -o maps
+      fastsky batch coincs.xml.gz -o maps
+      fastsky batch incoming --watch --strain /dev/shm/frames -o maps
+    """
+    if wait is not None and not (watch and wait >= 0):
+        raise click.UsageError("--wait takes a number of seconds, and goes with --watch.")
+    with quick_imports():
+        from fastsky.batch.ledger import Ledger
+        from fastsky.batch.run import batch_workload, run_batch
+        from fastsky.batch.table import TABLE
+
+    finder, recipe = parse_batch(sources, output, options)
+    with Ledger(Path(output)) as ledger:
+        if watch:
+            from fastsky.batch.watch import watch as stay
+
+            stay(finder, recipe, ledger, 30 if wait is None else wait)
+        workload = batch_workload(finder, recipe, ledger)
+        failures = run_batch(workload, ledger, recipe.settings.sampler.threads)
+    table, total = Path(output, TABLE), len(workload.jobs)
+    if sys.stdout.isatty():  # under cron, any output is a mail
+        click.echo(f"{total - len(failures)} of {total} triggers have maps. Table: {table}")
+    return verdict(failures, f"of {total} triggers failed. See {table}.")
+
+
+def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) -> tuple["Finder", "Recipe"]:
+    from fastsky.batch.sources import Finder
+    from fastsky.batch.table import TABLE
+    from fastsky.batch.task import SUFFIXES, Recipe
+    from fastsky.io.atomic import check_outputs
+
+    if not sources:
+        raise click.UsageError("Give a SOURCE: a folder of triggers, a file of coincs or a manifest.")
+    products = tuple(dict.fromkeys(["map", *map(str.lower, split_commas(options.pop("also")))]))
+    for unknown in sorted(set(products) - SUFFIXES.keys()):
+        raise InputError(f"--also {unknown} is unknown. Choose from summary, samples and plot.")
+    choices = parse_options(options)
+    ignore = [output, Path(output, "condor"), Path(output, "stale"), *filter(None, [options["config"]])]
+    finder = Finder(sources, choices.sources, ignore)
+    if Path(output).is_dir():
+        check_outputs({"the table": Path(output, TABLE)}, sources)
+    return finder, Recipe(choices.settings, choices.template, products)
+
+
+def verdict(failures: Sequence["Record"], what: str) -> int:
+    """The exit code, and a last line that explains it."""
+    from fastsky.batch.pool import exit_code
+
+    if failures:
+        click.echo(f"Error: {len(failures)} {what}", err=True)
+    return exit_code(failures)

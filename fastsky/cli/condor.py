@@ -1,0 +1,160 @@
+"""`fastsky condor`: the HTCondor files of a batch or a campaign."""
+
+import re
+import shlex
+import sys
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastsky.cli.batch import batch_options, parse_batch, verdict
+from fastsky.cli.options import FILE, shared_options
+from fastsky.cli.process import quick_imports
+from fastsky.errors import InputError
+
+if TYPE_CHECKING:
+    from fastsky.batch.dag import Plan
+
+
+def _run_node(ctx: click.Context, _parameter: click.Parameter, node: str | None) -> None:
+    """What the DAG's jobs run, each in its own folder."""
+    if node is None or ctx.resilient_parsing:
+        return
+    from fastsky.batch import parts
+
+    if node == "part":
+        ctx.exit(verdict(parts.run_part(Path()), "failed in this part."))
+    failures, passed = parts.merge(Path())
+    ctx.exit(verdict(failures, f"failed. The other results are in {Path.cwd().parent}.") or int(not passed))
+
+
+@click.command("condor")
+@batch_options
+@click.option(
+    "--campaign", metavar="NAME|FILE", help="Run a `fastsky validate` campaign, in place of SOURCE."
+)
+@click.option(
+    "--events", type=click.IntRange(1, 1_000_000), metavar="N", help="With --campaign: this many events."
+)
+@click.option(
+    "--analysis", "analyses", multiple=True, metavar="NAME", help="With --campaign: only this analysis."
+)
+@click.option("--data", type=FILE, metavar="DIR", help="With --campaign: where its recordings of noise are.")
+@click.option(
+    "--per-job", type=click.IntRange(1), default=50, metavar="N", help="Triggers in a job.  [default: 50]"
+)
+@click.option("--shared-filesystem", is_flag=True, help="The nodes see these files, so transfer none.")
+@click.option("--accounting-group", metavar="TAG", help="The group that the jobs are charged to.")
+@click.option(
+    "--retries",
+    type=click.IntRange(0),
+    default=3,
+    metavar="N",
+    help="Further tries after a fault. Bad input gets none.  [default: 3]",
+)
+@click.option(
+    "--python", type=FILE, metavar="PATH", help="Python, with fastsky, on the nodes.  [default: this one]"
+)
+@click.option("--set", "commands", multiple=True, metavar="KEY=VALUE", help="A submit command of your own.")
+@click.option("--submit", is_flag=True, help="Also submit the DAG.")
+@click.option(
+    "--node",
+    type=click.Choice(["part", "merge"]),
+    hidden=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_run_node,
+)
+@shared_options
+def command(
+    sources: tuple[str, ...],
+    output: str,
+    campaign: str | None,
+    events: int | None,
+    analyses: tuple[str, ...],
+    data: str | None,
+    per_job: int,
+    shared_filesystem: bool,
+    accounting_group: str | None,
+    retries: int,
+    python: str | None,
+    commands: tuple[str, ...],
+    submit: bool,
+    **options: Any,
+) -> None:
+    """Write a DAG that does what `fastsky batch` or `fastsky validate` would, into DIR/condor.
+
+    It covers only what DIR still lacks. One trigger is run here first, to measure what jobs need.
+
+    \b
+    Examples:
+      fastsky condor triggers --strain frames.lcf -o maps --accounting-group my.group --submit
+      fastsky condor --campaign bbh-hlv -o validation --shared-filesystem
+    """
+    with quick_imports():
+        from fastsky.batch.dag import Site, write_dag
+        from fastsky.batch.ledger import Ledger
+        from fastsky.batch.run import batch_workload
+        from fastsky.batch.submit import bindings, check_job_folder, submit_dag
+
+    bindings()
+    check_job_folder(Path(output, "condor"))
+    site = Site(
+        per_job,
+        not shared_filesystem,
+        retries,
+        python or sys.executable,
+        _commands(commands, accounting_group),
+    )
+    if campaign is None:
+        if events or analyses or data:
+            raise click.UsageError("--events, --analysis and --data go with --campaign.")
+        workload_in = partial(batch_workload, *parse_batch(sources, output, options))
+    else:
+        from fastsky.batch.campaign import campaign_workload
+        from fastsky.simulation.campaign import load_campaign
+
+        if sources or any(value not in (None, ()) for value in options.values()):
+            raise click.UsageError(
+                "A campaign holds its own events and settings: give no SOURCE or settings."
+            )
+        loaded = load_campaign(campaign, Path(data) if data else None)
+        for unknown in sorted(set(analyses) - loaded.analyses.keys()):
+            raise InputError(f"{campaign} has no analysis {unknown!r}. It has {', '.join(loaded.analyses)}.")
+        workload_in = partial(campaign_workload, loaded.only(analyses, events))
+    with Ledger(Path(output)) as ledger:
+        workload = workload_in(ledger)
+        plan = write_dag(workload, ledger, site)
+    if plan is None:
+        click.echo(f"Nothing to do: {output} has all {len(workload.jobs)} {workload.unit}s.")
+        return
+    click.echo(_describe(plan, workload.unit))
+    if submit:
+        click.echo(f"Submitted as cluster {submit_dag(plan.dag)}.")
+    else:
+        click.echo(f"To submit: cd {shlex.quote(str(plan.dag.parent))} && condor_submit_dag {plan.dag.name}")
+
+
+def _commands(texts: tuple[str, ...], accounting_group: str | None) -> dict[str, str]:
+    commands = {}
+    if accounting_group is not None:
+        if not re.fullmatch(r"[\w.-]+", accounting_group, re.ASCII):
+            raise InputError(
+                f"--accounting-group {accounting_group!r} may hold only letters, digits and . _ -"
+            )
+        commands["accounting_group"] = accounting_group
+    for text in texts:
+        match = re.fullmatch(r"\s*(\+?[A-Za-z_][\w.]*)\s*=([^\n\r]*)", text, re.ASCII)
+        if not match or match[1].lower() == "queue" or text.rstrip().endswith("\\"):
+            raise InputError(f"--set {text!r} must be one submit command on one line, such as priority=5.")
+        commands[match[1].replace("+", "MY.") if match[1][0] == "+" else match[1].lower()] = match[2].strip()
+    return commands
+
+
+def _describe(plan: "Plan", unit: str) -> str:
+    return (
+        f"{plan.jobs} {unit}s in {plan.parts} jobs. One {unit} took {plan.cost.seconds:.2g} s and "
+        f"{plan.cost.memory / 2**20:.0f} MB here, so each job requests {plan.memory_mb} MB."
+    )
