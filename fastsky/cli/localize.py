@@ -1,5 +1,6 @@
 """`fastsky localize`: one trigger to one map."""
 
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -7,6 +8,7 @@ import click
 from fastsky.cli.options import FILE, Choices, parse_options, shared_options
 from fastsky.cli.process import quick_imports
 from fastsky.io.atomic import PathLike, check_outputs
+from fastsky.skymap.canvas import offline, picture_format
 
 if TYPE_CHECKING:
     from fastsky.event import Trigger
@@ -42,7 +44,7 @@ def command(
         import fastsky.io.event
         import fastsky.io.results
         import fastsky.pipeline  # noqa: F401
-        from fastsky.io.summary import json_text, summarize, terminal_lines
+        from fastsky.io.summary import summary_text, terminal_lines
 
     choices = parse_options(options)
     summary_file = None if summary == "-" else summary
@@ -51,14 +53,12 @@ def command(
         [trigger, options["config"] or "", *_named_files(choices)],
     )
     if plot is not None:
-        from fastsky.skymap.canvas import picture_format
-
         picture_format(plot)
     localization = localize_to_files(
         trigger, choices, output, summary=summary_file, samples=samples, plot=plot, coinc_id=coinc_event_id
     )
     if summary == "-":
-        click.echo(json_text(summarize(localization, choices.settings)), nl=False)
+        click.echo(summary_text(localization, choices.settings), nl=False)
     elif not {"/dev/stdout", "/dev/fd/1"} & {output, summary, samples}:
         click.echo("\n".join([*terminal_lines(localization), f"Map       {output}"]))
 
@@ -81,7 +81,8 @@ def localize_to_files(
         trigger, **choices.sources, settings=settings, template=choices.template, coinc_id=coinc_id
     )
     localization = localize(event, settings)
-    write_results(localization, output, settings=settings, **files)
+    with offline() if files.get("plot") else nullcontext():
+        write_results(localization, output, settings=settings, **files)
     return localization
 
 

@@ -17,6 +17,8 @@ FILE = click.Path(readable=False)  # completes as a path; whoever opens it words
 # Each flag that stands for a config key: its parameter's name, then the section and the key.
 SETTING_FLAGS = {
     "disable_detector": ("input", "disable_detectors"),
+    "check_quality": ("input", "check_quality"),
+    "open_data": ("input", "open_data"),
     "gate": ("conditioning", "gates"),
     "auto_gate": ("conditioning", "auto_gate"),
     "refine": ("model", "refine"),
@@ -50,8 +52,6 @@ def parse_options(options: Mapping[str, Any]) -> Choices:
     from fastsky.settings import load_settings
 
     given = {name: value for name, value in options.items() if value is not None and value != ()}
-    if "disable_detector" in given:
-        given["disable_detector"] = [name.upper() for name in split_commas(given["disable_detector"])]
     if "marginalize" in given:
         names = [name.lower() for name in split_commas(given["marginalize"])]
         given["marginalize"] = [name for name in names if name != "none"]
@@ -170,6 +170,12 @@ run_options = _together(
 
 shared_options = _together(
     source_options,
+    _many("--open-data", metavar="IFO,...", help="Download these detectors' strain from GWOSC."),
+    click.option(
+        "--check-quality/--no-check-quality",
+        default=None,
+        help="Obey state vectors and quality masks.  [default: on]",
+    ),
     _many("-d", "--disable-detector", metavar="IFO", help="Leave this detector out."),
     _many("--gate", metavar="IFO:GPS:SECONDS", help="Inpaint this stretch, given by its centre and length."),
     click.option(

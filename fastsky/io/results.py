@@ -6,7 +6,7 @@ from pathlib import Path
 from fastsky import __version__
 from fastsky.io.atomic import PathLike, atomic_path
 from fastsky.io.fits import map_bytes
-from fastsky.io.summary import json_text, summarize
+from fastsky.io.summary import summary_text
 from fastsky.localization import Localization
 from fastsky.settings import Settings
 
@@ -37,15 +37,16 @@ def write_results(
         content = gzip.compress(content, compresslevel=1, mtime=0)
     write(map_path, content)
     if summary is not None:
-        write(summary, json_text(summarize(localization, settings)).encode())
+        write(summary, summary_text(localization, settings).encode())
     if samples is not None:
         from fastsky.io.samples import samples_bytes
 
         write(samples, samples_bytes(localization))
     if plot is not None:
+        from fastsky.skymap.canvas import picture_format
         from fastsky.skymap.picture import localization_picture
 
-        write(plot, localization_picture(localization, plot))
+        write(plot, localization_picture(localization, picture_format(plot)))
 
 
 def _history(settings: Settings | None) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -9,12 +10,18 @@ from typing import Any
 import numpy as np
 
 from fastsky import __version__
+from fastsky.arrays import Reals
+from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
+from fastsky.io.atomic import PathLike
 from fastsky.io.fits import utc
+from fastsky.io.text import read_text
 from fastsky.localization import Localization
 from fastsky.settings import Settings
 
 FORMAT_VERSION = 1
+_SERIES_POINTS = 1000
+_LIST_OF_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")
 
 
 def summarize(localization: Localization, settings: Settings | None = None) -> dict[str, Any]:
@@ -60,7 +67,36 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
 
 def json_text(document: Mapping[str, Any]) -> str:
     """Strict JSON: a number that is not finite becomes null."""
-    return json.dumps(_plain(document), indent=2, allow_nan=False) + "\n"
+    text = json.dumps(_plain(document), indent=2, allow_nan=False)
+    return _LIST_OF_NUMBERS.sub(lambda found: "".join(found[0].split()), text) + "\n"
+
+
+def summary_text(localization: Localization, settings: Settings | None = None) -> str:
+    """The summary file: the summary, and |z(t)| for `fastsky plot`."""
+    stride = -(-len(localization.snr_times) // _SERIES_POINTS)
+    times, series = localization.snr_times[::stride], np.abs(localization.snr_series[:, ::stride])
+    thinned = {
+        "start": times[0],
+        "step": times[1] - times[0],
+        "abs": dict(zip(localization.detectors, series.astype(float).round(2), strict=True)),
+    }
+    return json_text(summarize(localization, settings) | {"snr_series": thinned})
+
+
+def read_series(path: PathLike, gps_time: float | None) -> tuple[dict[str, float], Reals, dict[str, Reals]]:
+    """The SNRs, times and |z(t)| in a summary file, which must be that of the map at this time."""
+    try:
+        summary = json.loads(read_text(path))
+        stored = summary["snr_series"]
+        series = np.array(list(stored["abs"].values()), float)
+        times = stored["start"] + stored["step"] * np.arange(series.shape[1])
+        snr = {name: float(value) for name, value in summary["snr"].items()}
+        apart = 0 if gps_time is None else abs(summary["gps_time"] - gps_time)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{path} is not a fastsky summary. Give the file that --summary wrote.") from None
+    if apart > 1:
+        raise InputError(f"{path} is the summary of another event, {apart:.0f} s from the map's.")
+    return snr, times, dict(zip(stored["abs"], series, strict=True))
 
 
 def _plain(value: Any) -> Any:

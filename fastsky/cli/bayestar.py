@@ -1,0 +1,208 @@
+"""`fastsky localize-coincs`: the command line of bayestar-localize-coincs."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastsky import __version__
+from fastsky.cli.options import FILE, parse_options, prior_options, run_options
+from fastsky.cli.process import quick_imports
+from fastsky.errors import InputError
+from fastsky.io.atomic import check_outputs
+from fastsky.notices import log
+
+if TYPE_CHECKING:
+    from fastsky.event import Event
+    from fastsky.io.trigger_file import TriggerFile
+    from fastsky.settings import Settings
+
+_BANKS = ("o1-uberbank", "o2-uberbank")
+_LIST_FLAGS = ("-d", "--disable-detector", "--coinc-event-id")
+_LEVELS = ("DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
+_ARGUMENTS = "fastsky.arguments"
+
+
+class _ArgparseCommand(click.Command):
+    """Takes what argparse does and click does not: shortened flags, and lists after one flag."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        flags = [flag for each in self.get_params(ctx) for flag in each.opts + each.secondary_opts]
+        spelled: list[str] = []
+        listing = None
+        for index, word in enumerate(args):
+            if word == "--":
+                spelled += args[index:]
+                break
+            if word.startswith("--"):
+                name, equals, value = word.partition("=")
+                matches = [flag for flag in flags if flag.startswith(name)]
+                word = matches[0] + equals + value if len(matches) == 1 else word
+            if word.startswith("-") or (listing and not _is_item(word)):
+                listing = None
+            if word in _LIST_FLAGS:
+                listing = word
+                if word != "--coinc-event-id" and not any(map(_is_item, args[index + 1 : index + 2])):
+                    raise click.UsageError(f"{word} needs a detector, such as V1.", ctx)
+            else:
+                spelled += [listing, word] if listing else [word]
+        ctx.meta[_ARGUMENTS] = spelled
+        return super().parse_args(ctx, list(spelled))
+
+
+def _is_item(word: str) -> bool:
+    """Whether this is a coinc ID or a detector, and not the file that follows a list of them."""
+    return word.isdigit() or all(len(name) == 2 and name.isalnum() for name in word.split(","))
+
+
+@click.command("localize-coincs", cls=_ArgparseCommand)
+@click.argument("inputs", metavar="COINC.xml [PSD.xml]", nargs=-1, required=True, type=FILE)
+@click.option("-o", "--output", default=".", type=FILE, metavar="DIR", help="Gets <id>.fits.  [default: .]")
+@click.option("--f-low", default=30.0, metavar="HZ", show_default=True, help="Start of the band.")
+@click.option(
+    "--f-high-truncate",
+    default=0.95,
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="X",
+    show_default=True,
+    help="Drop each PSD above this share of its top frequency.",
+)
+@click.option(
+    "--waveform",
+    default="o2-uberbank",
+    metavar="NAME",
+    help="An approximant.  [default: o2-uberbank, here TaylorF2 below 4 solar masses, else IMRPhenomXAS]",
+)
+@prior_options
+@click.option("-d", "--disable-detector", multiple=True, metavar="IFO...", help="Leave these detectors out.")
+@click.option("--coinc-event-id", multiple=True, type=int, metavar="N...", help="Only these coincs.")
+@click.option("-k", "--keep-going", is_flag=True, help="After a failure do the other coincs, then fail.")
+@click.option(
+    "--enable-snr-series/--disable-snr-series",
+    default=True,
+    help="Use the file's SNR series, or rebuild them.",
+)
+@click.option("--chain-dump", is_flag=True, help="Also write the samples, as ./<id>.hdf5.")
+@click.option("--condor-submit", is_flag=True, help="Submit one HTCondor job for each coinc.")
+@click.option("--mcmc", is_flag=True, expose_value=False, help="No effect: fastsky always samples.")
+@click.option("--pycbc-sample", expose_value=False, metavar="NAME", help="No effect: HDF5 is not read.")
+@click.option(
+    "-l",
+    "--loglevel",
+    type=click.Choice(_LEVELS, case_sensitive=False),
+    metavar="LEVEL",
+    help="As in Python.",
+)
+@run_options
+@click.version_option(__version__, message="fastsky %(version)s")
+@click.pass_context
+def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options: Any) -> int:
+    """Localize each coinc from its SNR series, with the arguments of bayestar-localize-coincs.
+
+    Unlike BAYESTAR's, the likelihood is not rescaled unless you ask.
+
+    \b
+    Example:
+      fastsky-localize-coincs coinc.xml psd.xml.gz --f-low 20 -o maps
+    """
+    if options["loglevel"]:
+        log.setLevel(options["loglevel"])
+    with quick_imports():
+        import fastsky.io.event  # noqa: F401
+        from fastsky.io.results import write_results
+        from fastsky.io.summary import rounded
+        from fastsky.io.trigger import read_triggers
+        from fastsky.pipeline import localize
+
+    settings = parse_options(options).settings
+    coinc, *spectra = dict.fromkeys(
+        "/dev/stdin" if name == "-" else os.path.normpath(name) for name in inputs
+    )
+    file = read_triggers(coinc)
+    keys = list(dict.fromkeys(map(file.select, options["coinc_event_id"]))) or file.ids
+    _check_disabled(file, keys, settings.input.disable_detectors)
+    try:
+        Path(output).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {output}: {error.strerror}. Choose another -o.") from None
+    if options["condor_submit"]:
+        return _submit(ctx.meta[_ARGUMENTS], keys, Path(output))
+
+    failures = 0
+    for key in keys:
+        name = key if key.isdigit() else "0"
+        path, samples = Path(output, f"{name}.fits"), f"{name}.hdf5" if options["chain_dump"] else None
+        try:
+            check_outputs({"-o": path, "--chain-dump": samples}, inputs)
+            localization = localize(_read(file, key, spectra, settings, options), settings)
+        except InputError as error:
+            if not options["keep_going"]:
+                raise
+            log.error("Failed: coinc %s: %s", key, error)
+            failures += 1
+        else:
+            write_results(localization, path, samples=samples, settings=settings)
+            click.echo(f"{path}: {rounded(localization.skymap.area(0.9))} deg2 (90%)")
+    if failures:
+        raise InputError(f"{failures} of the {len(keys)} coincs in {file.name} gave no map.")
+    return 0
+
+
+def _read(
+    file: "TriggerFile", key: str, spectra: Sequence[str], settings: "Settings", options: dict[str, Any]
+) -> "Event":
+    from fastsky.io.event import read_event
+
+    chosen = {"f_low": options["f_low"], "approximant": options["waveform"]}
+    event = read_event(file, psd=spectra, settings=settings, template=chosen, coinc_id=key)
+    trigger, template = event.trigger, event.trigger.template
+    if options["waveform"].lower() in _BANKS:
+        # Those banks' heavy templates are reduced-order models, which need data files.
+        light = template.mass1 + template.mass2 < 4
+        trigger = replace(trigger, template=replace(template, approximant="TaylorF2" if light else None))
+    if not options["enable_snr_series"]:
+        singles = {name: replace(single, series=None) for name, single in trigger.singles.items()}
+        trigger = replace(trigger, singles=singles)
+    truncated = {}
+    for name, spectrum in event.spectra.items():
+        keep = spectrum.frequencies <= options["f_high_truncate"] * spectrum.frequencies[-1]
+        if keep.sum() < 2:
+            raise InputError(f"--f-high-truncate leaves nothing of the {name} PSD. Raise it.")
+        truncated[name] = replace(
+            spectrum, frequencies=spectrum.frequencies[keep], values=spectrum.values[keep]
+        )
+    return replace(event, trigger=trigger, spectra=truncated)
+
+
+def _check_disabled(file: "TriggerFile", keys: Sequence[str], disabled: Sequence[str]) -> None:
+    """Disabling only detectors that are absent is most likely a slip."""
+    present: set[str] = set()
+    for key in keys if disabled else ():
+        with suppress(InputError):  # reported when its turn comes
+            present.update(file.trigger(key).singles)
+        if present.intersection(disabled):
+            return
+    if present:
+        raise InputError(
+            f"--disable-detector {' '.join(disabled)} changes nothing: "
+            f"{file.name} has only {', '.join(sorted(present))}."
+        )
+
+
+def _submit(arguments: Sequence[str], keys: Sequence[str], output: Path) -> int:
+    from fastsky.batch.submit import submit_commands
+
+    if "-" in arguments:
+        raise InputError("Jobs cannot read standard input. Give --condor-submit a file.")
+    kept = [
+        word
+        for before, word in zip(["", *arguments], arguments, strict=False)
+        if before != "--coinc-event-id" and not word.startswith(("--coinc-event-id", "--condor-submit"))
+    ]
+    jobs = {key: ["localize-coincs", f"--coinc-event-id={key}", *kept] for key in keys}
+    click.echo(f"Submitted {len(jobs)} jobs as cluster {submit_commands(jobs, output)}.")
+    return 0
