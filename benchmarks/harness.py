@@ -1,0 +1,70 @@
+"""What the benchmarks share: the reference cases, whole-process measurements and tables."""
+
+import os
+import runpy
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+DATA = Path(os.environ.get("FASTSKY_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared")
+BIN = Path(sys.executable).parent
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    megabytes: float
+
+
+def require_data() -> None:
+    if not (DATA / "cases").is_dir():
+        sys.exit(f"No reference cases in {DATA}: set FASTSKY_TEST_DATA.")
+
+
+def measure(command: Sequence[object], repeats: int = 1) -> Usage:
+    """The median wall time of a fresh process, and its largest resident memory."""
+    seconds, peak = [], 0.0
+    for _ in range(repeats):
+        with tempfile.TemporaryFile() as log:
+            started = time.perf_counter()
+            process = subprocess.Popen([str(word) for word in command], stdout=log, stderr=log)
+            _, status, usage = os.wait4(process.pid, 0)
+            seconds.append(time.perf_counter() - started)
+            process.returncode = os.waitstatus_to_exitcode(status)
+            if process.returncode:
+                log.seek(0)
+                sys.exit(f"{command} failed:\n{log.read().decode()}")
+        peak = max(peak, usage.ru_maxrss * 1024 / 1e6)
+    return Usage(statistics.median(seconds), peak)
+
+
+def case_files(case: str) -> tuple[Path, list[str], list[str]]:
+    """A reference case's trigger, and its values for --strain and --psd."""
+    folder = DATA / "cases" / case
+    spectra = [f"{path.name[:2]}:{path}" for path in sorted(folder.glob("*-psd.txt"))]
+    return folder / "trigger.json", [str(path) for path in sorted(folder.glob("*.hdf5"))], spectra
+
+
+def data_flags(case: str) -> list[str]:
+    _, strain, spectra = case_files(case)
+    return [*(f"--strain={path}" for path in strain), *(f"--psd={path}" for path in spectra)]
+
+
+def compare(skymap: Path, reference: Path) -> dict[str, float]:
+    """Total variation distance and ratios of areas and distances, by the reference data's own script."""
+    return runpy.run_path(str(DATA / "compare_maps.py"))["compare"](skymap, reference)
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n## {title}\n")
+    row(*columns)
+    print("|" + "---|" * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
