@@ -17,7 +17,8 @@ from fastsky.models.family import Carrier, waveforms
 from fastsky.models.masses import MassPrior, stretch
 from fastsky.models.panels import TERMS, Panels, phasor
 
-_SCAN = np.linspace(-4, 4, 25)  # times about the first guess, in units of one over the bandwidth
+_SCAN = np.linspace(-8, 8, 41)  # times about the first guess, in units of one over the bandwidth
+_GIVE = 0.5  # how far a detector's amplitude (as a fraction) and phase (radians) may leave the best fit
 _STEPS = np.array([1e-7, 1e-5, 1e-5, 1e-5])  # of the finite differences
 
 
@@ -29,11 +30,6 @@ class Shapes:
     delays: Reals  # (point,), seconds
     overlaps: Complexes  # with the data: (point,)
     norms: Reals  # (h|h): (point,)
-
-    @property
-    def log_likelihood(self) -> Reals:
-        """Maximised over time, phase and distance: half the squared SNR."""
-        return np.abs(self.overlaps) ** 2 / (2 * self.norms)
 
     @property
     def fitted(self) -> Complexes:
@@ -84,6 +80,19 @@ class Heterodyne:
         values *= phasor(-np.outer(delays, omega))
         norms = np.maximum(np.abs(values) ** 2 @ self.weights.sum(axis=0), 1e-30)
         return Shapes(values, delays, values.conj() @ data, norms)
+
+    def log_likelihood(self, shapes: Shapes) -> Reals:
+        """Maximised over time, phase and distance, and to first order over the source's place: (point,).
+
+        Other masses fit the noise differently, and would rather have the source a little elsewhere.
+        """
+        residuals, power = self.residuals(shapes), np.abs(self.power)
+        total = np.abs(shapes.overlaps) ** 2 / shapes.norms
+        for residual, own in zip(residuals, power, strict=True):
+            offset = (self._omega - own @ self._omega / (own.sum() + 1e-300)) / self._moments[1]
+            total += np.abs(residual.sum(axis=1)) ** 2 / (own.sum() + _GIVE**-2)
+            total += (residual @ offset).imag ** 2 / (own @ offset**2 + _GIVE**-2)
+        return total / 2
 
     def residuals(self, shapes: Shapes) -> Complexes:
         """weights (d - h) conj(h) for the fitted signals: (detector, point, node)."""

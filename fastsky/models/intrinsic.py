@@ -36,7 +36,7 @@ class Guide:
     def log_likelihood(self, points: Reals) -> Reals:
         shapes = self.heterodyne.shapes(points)
         # A louder template is seen through more of the prior's volume.
-        total = shapes.log_likelihood + (self.distance_power + 1) / 2 * np.log(shapes.norms)
+        total = self.heterodyne.log_likelihood(shapes) + (self.distance_power + 1) / 2 * np.log(shapes.norms)
         if self.calibration:
             total += self.calibration.solve(self.heterodyne.residuals(shapes))[1]
         return total

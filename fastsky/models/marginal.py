@@ -8,7 +8,10 @@ import numpy as np
 
 from fastsky.arrays import Integers, Reals
 from fastsky.conditioning.data import ConditionedData
+from fastsky.detectors import EARTH_LIGHT_TIME
 from fastsky.event import Envelope
+from fastsky.likelihood.overlaps import Overlaps
+from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.likelihood.target import Columns, Target
 from fastsky.models.curves import Curves, NodeOverlaps
 from fastsky.models.dominant import dominant_target
@@ -16,6 +19,7 @@ from fastsky.models.intrinsic import effective_count
 from fastsky.models.masses import NAMES
 from fastsky.models.proposal import Proposal
 from fastsky.notices import log, warn
+from fastsky.sampler.chains import survey
 
 if TYPE_CHECKING:
     from fastsky.settings import Settings
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 _ENOUGH = 0.15  # of the realisations must carry weight, or more are drawn
 _TOO_FEW = 50
 _MOST_BATCHES = 8
+_RULED_OUT = 50  # times at which a detector's SNR^2 is this far below its peak
 
 
 def marginal_target(
@@ -37,7 +42,9 @@ class MarginalModel:
     ) -> None:
         self.settings = settings
         self.proposal = proposal = Proposal(data, calibration, settings)
-        self.overlaps = NodeOverlaps.of(data, proposal.basis[None], proposal.overlaps.grid, proposal.panels)
+        self.plain = dominant_target(proposal.overlaps)
+        self.grid = _around_peak(proposal.overlaps, settings.prior.rescale_loglikelihood)
+        self.overlaps = NodeOverlaps.of(data, proposal.basis[None], self.grid, proposal.panels)
 
     def target(self) -> Target:
         """Draw realisations, ask a short run which carry weight, and draw more if too few do."""
@@ -77,22 +84,36 @@ class MarginalModel:
 
         name = f"dominant mode, marginalised over {', '.join(self.proposal.marginals)}"
         return replace(
-            dominant_target(self.proposal.overlaps),
+            self.plain,
             series=series,
             gram=gram,
-            log_prior=curves.log_prior,
+            start=self.grid.start,
+            window=self.grid.window,
+            log_prior=curves.log_prior + np.log(np.ptp(self.grid.window) / np.ptp(self.plain.window)),
             log_noise=curves.log_noise,
             time_shift=curves.time_shift,
             columns=columns,
             model={"name": name, "realisations": len(curves), **curves.model},
+            plain=self.plain,
         )
 
     def _log_weights(self, target: Target) -> Reals:
         """Each realisation's part of the evidence."""
-        from fastsky.sampler.chains import survey
-
         found = survey(target, self.settings.prior, self.settings.sampler)
         return found.log_evidence + np.log(found.realisation_weights + 1e-300)
+
+
+def _around_peak(overlaps: Overlaps, rescale: float) -> TimeGrid:
+    """The grid without the times that a clear signal rules out, since every realisation holds a copy."""
+    grid, power = overlaps.grid, np.abs(rescale * overlaps.snr_series) ** 2
+    low, high = grid.window
+    for own in power:
+        possible = grid.times[own > own.max() - _RULED_OUT]
+        low = max(low, possible[0] - EARTH_LIGHT_TIME - grid.step)
+        high = min(high, possible[-1] + EARTH_LIGHT_TIME + grid.step)
+    if high - low < EARTH_LIGHT_TIME / 4:  # the detectors' peaks can hardly be those of one source
+        return grid
+    return TimeGrid.covering((float(low), float(high)), grid.step)
 
 
 def thin(log_weights: Reals, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:

@@ -109,7 +109,7 @@ class Proposal:
             means = (scale * power).sum(axis=1) / power.sum(axis=1)
             self.model["psd_scale"] = dict(zip(data.detectors, np.round(1 / means, 4).tolist(), strict=True))
             data = replace(data, weights=data.weights * scale)
-        return data, fit
+        return replace(data, weights=data.weights * settings.prior.rescale_loglikelihood**2), fit
 
     def _explore(self, data: ConditionedData, fit: BestFit, settings: "Settings") -> None:
         """Draw masses and spins; then widen the expansion until it holds where their weight lies."""

@@ -1,6 +1,6 @@
 """A coherent maximum-likelihood fit of masses and aligned spins, starting from the trigger's template."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,39 +23,62 @@ if TYPE_CHECKING:
 _PASSES = 4  # each finds the source's place afresh, then fits the masses and spins
 _SETTLED = 0.5  # a pass that adds less to ln L is the last
 _SCATTER = (0.7, 1.5, 3.0)  # first try templates as far off as the errors would be at these SNRs
-_CLIMBERS = 3
+_QUIET = 13  # below this SNR the likelihood has rival peaks, and more templates are tried
+_CLIMBERS = 4
 _TETHER = np.array([0.0, 0.4, 0.0, 0.1])  # ln L paid per squared distance from the trigger's template
 _OFF_CENTRE = 0.5  # of the time prior's half width: the prior follows a peak that lies further out
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    point: Reals
+    score: float
+    peak: float  # its time at the geocentre, seconds from the trigger
 
 
 def refine(data: ConditionedData, settings: "Settings") -> ConditionedData:
     """The data with the best-fitting template, and with time zero moved if that template peaks elsewhere."""
     rng = np.random.default_rng([settings.sampler.seed, 1])
     prior, panels = MassPrior.around(data.template, settings.model), Panels.over(data.band)
-    point, template, moved = prior.centre, data.template, data
-    snrs = []
-    for attempt in range(_PASSES):
-        carrier = Carrier.of(template, data.band)
-        fit = best_fit(matched_filter(moved, carrier.waveform, settings.prior.time_window, 0.1), rng)
-        heterodyne = Heterodyne.of(moved, fit, carrier, prior, panels)
-        before = heterodyne.shapes(point[None])
-        snrs.append(fit.snr)
-        # A quiet signal's likelihood has side peaks, so the second pass looks around again.
-        starts = _scatter(point, heterodyne, rng) if attempt < 2 else point[None]
-        point = _best(np.array([point, *(_climb(start, heterodyne, rng) for start in starts)]), heterodyne)[0]
-        after = heterodyne.shapes(point[None])
-        template = prior.template_at(point)
-        peak = (moved.gps_ns - data.gps_ns) / NANOSECONDS + fit.time + float(after.delays[0])
-        moved = _moved(data, peak) if abs(peak) > _OFF_CENTRE * settings.prior.time_window else data
-        if after.log_likelihood[0] - before.log_likelihood[0] < _SETTLED:
+
+    def centred(candidate: _Candidate) -> ConditionedData:
+        far = abs(candidate.peak) > _OFF_CENTRE * settings.prior.time_window
+        template = prior.template_at(candidate.point)
+        return replace(_moved(data, candidate.peak) if far else data, template=template)
+
+    def locate(candidate: _Candidate) -> tuple[Heterodyne, float]:
+        """The likelihood around where this candidate puts the source, and the source's time."""
+        own = centred(candidate)
+        carrier = Carrier.of(own.template, data.band)
+        fit = best_fit(matched_filter(own, carrier.waveform, settings.prior.time_window, 0.1), rng)
+        time = fit.time + (own.gps_ns - data.gps_ns) / NANOSECONDS
+        return Heterodyne.of(own, fit, carrier, prior, panels), time
+
+    best = _Candidate(prior.centre, 0.0, 0.0)
+    for _ in range(_PASSES):
+        here = locate(best)
+        before, starts = _judged(best.point, *here), _scatter(best.point, here[0], rng)
+        found = []
+        for index, start in enumerate(starts):
+            # A quiet signal's place is fitted to the noise as much as to the signal, so rivals get their own.
+            there = locate(_judged(start, *here)) if index and 2 * before.score < _QUIET**2 else here
+            found.append(_judged(_climb(start, there[0], rng), *there))
+        best = max(found, key=lambda candidate: candidate.score)
+        log.info("Refining: SNR %.2f to %.2f", *(np.sqrt(2 * max(one.score, 0)) for one in (before, best)))
+        if best.score - before.score < _SETTLED:
             break
-    log.info("Refined the template from SNR %.2f to %.2f", snrs[0], np.sqrt(2 * after.log_likelihood[0]))
-    return replace(moved, template=template)
+    return centred(best)
+
+
+def _judged(point: Reals, heterodyne: Heterodyne, time: float) -> _Candidate:
+    delay = float(heterodyne.shapes(point[None]).delays[0])
+    return _Candidate(point, float(_scores(point[None], heterodyne)[0]), time + delay)
 
 
 def _scores(points: Reals, heterodyne: Heterodyne) -> Reals:
     """ln L, less a slight pull that keeps what the data do not measure near the trigger's values."""
-    return heterodyne.shapes(points).log_likelihood - (points - heterodyne.prior.centre) ** 2 @ _TETHER
+    pull = (points - heterodyne.prior.centre) ** 2 @ _TETHER
+    return heterodyne.log_likelihood(heterodyne.shapes(points)) - pull
 
 
 def _best(points: Reals, heterodyne: Heterodyne) -> tuple[Reals, float]:
@@ -68,7 +91,8 @@ def _scatter(point: Reals, heterodyne: Heterodyne, rng: np.random.Generator) -> 
     model, prior = Quadratic.at(point, heterodyne), heterodyne.prior
     metric = replace(model, fisher=model.fisher / max(model.snr, 1) ** 2)
     patches = [Patch.of(metric, prior, snr**2, reach=0.3, climb=0) for snr in _SCATTER]
-    points = np.vstack([patch.draw(80, prior, rng)[0] for patch in patches])
+    count = 240 if model.snr < _QUIET else 60
+    points = np.vstack([patch.draw(count, prior, rng)[0] for patch in patches])
     scores, starts = _scores(points, heterodyne), [point]
     while len(starts) < _CLIMBERS and np.isfinite(scores).any():
         starts.append(points[scores.argmax()])

@@ -74,8 +74,7 @@ class SpectrumFit:
     def after(cls, signal: Complexes, data: ConditionedData, prior: SpectrumPrior) -> Self:
         """`signal` is the best fit: (detector, frequency)."""
         panels = Panels.over(data.band)
-        share = getattr(data, "noise_share", None)
-        share = np.ones(len(data.detectors)) if share is None else share
+        share = np.ones(len(data.detectors)) if data.noise_share is None else data.noise_share
         bins = panels.compress((data.weights > 0) * share[:, None])
         slopes = prior.slopes(panels.frequencies)
         noise, residual = (
