@@ -51,7 +51,10 @@ def start_time(template: Template, frequency: float) -> float:
 def end_time(template: Template, frequency: float) -> float:
     """Seconds from the trigger after which the signal is above this frequency, or has rung down."""
     left = seconds_left(template, frequency)
-    return _TIMING + (-left if left > 0 else 100 * _mass_seconds(template))
+    if left == 0:
+        return _TIMING + 100 * _mass_seconds(template)
+    blur = math.sqrt(8 * left / (3 * frequency))  # a sharp cut in frequency is spread over 1 / sqrt(df/dt)
+    return _TIMING - left + min(blur, left)
 
 
 def is_early_warning(template: Template) -> bool:

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from fastsky.arrays import Reals
 from fastsky.conditioning.checks import looks_like_unit_noise, report_noise
 from fastsky.conditioning.data import ConditionedData, Gate
 from fastsky.conditioning.estimate import estimate_spectrum
@@ -17,6 +18,8 @@ from fastsky.conditioning.glitches import (
     as_gates,
     manual_holes,
     remove_glitches,
+    unexplained,
+    warn_of_transient,
     without_signal,
 )
 from fastsky.conditioning.inpaint import with_holes
@@ -31,6 +34,7 @@ from fastsky.notices import log, warn
 from fastsky.waveform import face_on
 
 _BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest
+_DEAFENING = 100.0  # a transient of this SNR rings through the segment, which is no fault of the PSD
 
 
 def condition(event: Event, settings: ConditioningSettings) -> ConditionedData:
@@ -119,17 +123,28 @@ def _clean(
     holes = {raw.name: manual_holes(raw, manual, search.gps_ns) for raw in streams}
     gated = {raw.name: with_holes(raw, holes[raw.name]) for raw in streams}
     scans = {name: Scan.of(stream) for name, stream in gated.items()}
-    loud = {name for name, scan in scans.items() if search.loud_at_merger(scan)}
+    odd = {name: unexplained(gated[name], scan, search) for name, scan in scans.items()}
+    odd_at_merger = {name for name, scan in scans.items() if odd[name][search.near_merger(scan)].any()}
     cleaned, gates = {}, []
     for raw in streams:
         name = raw.name
-        others_quiet = len(streams) > 1 and loud <= {name}
-        stream, scan, glitches = remove_glitches(raw, gated[name], scans[name], search, others_quiet)
-        if not looks_like_unit_noise(scan):  # a long, loud signal raises the level too
-            sources = event.strain[name].source, event.spectra[name].source if name in event.spectra else None
-            report_noise(name, without_signal(stream, search)[0], *sources, search.settings.strict_noise)
+        witnessed = len(streams) > 1 and odd_at_merger <= {name}
+        stream, scan, glitches = remove_glitches(raw, gated[name], scans[name], search, witnessed)
+        _check(event, stream, scan, unexplained(stream, scan, search) if glitches else odd[name], search)
         with _unless_unusable(name, dropped):
             cleaned[name] = allow_for_holes(stream, search)
             gates += as_gates(stream, holes[name], glitches, search.gps_ns)
     _require_a_detector(cleaned, dropped)
     return list(cleaned.values()), gates
+
+
+def _check(event: Event, stream: Stream, scan: Scan, transients: Reals, search: Search) -> None:
+    """Warn or stop if what is left is not a signal in the noise that the PSD describes."""
+    name = stream.name
+    if transients.any():
+        warn_of_transient(name, scan, transients, search.gps_ns)
+    if looks_like_unit_noise(scan) or transients.max() > _DEAFENING:
+        return
+    psd = event.spectra[name].source if name in event.spectra else None
+    rest, snr = without_signal(stream, search)  # a long, loud signal raises the level too
+    report_noise(name, rest, snr, event.strain[name].source, psd, search.settings.strict_noise)

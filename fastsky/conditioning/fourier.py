@@ -46,6 +46,7 @@ def transform(segment: Segment, band: Band) -> Complexes:
         side[:count] *= ramp((np.arange(count) + 0.5) / count)
     size = segment.rate / band.step
     strain = np.zeros(band.count, complex)
+    inside: Complexes
     if abs(size - round(size)) < 1e-6:
         inside = np.fft.rfft(samples, round(size))[band.first : band.first + band.count]
     else:  # no FFT has this step, so zoom, with the roles of time and frequency swapped

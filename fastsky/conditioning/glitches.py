@@ -1,5 +1,6 @@
 """Finding loud transients that the signal cannot account for, and removing them."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from fastsky.arrays import Booleans, Complexes, Reals
 from fastsky.conditioning.data import Gate
+from fastsky.conditioning.fourier import phasors
 from fastsky.conditioning.inpaint import inpaint, merged, with_holes
 from fastsky.conditioning.segment import Hole, UnusableError, gps_text
 from fastsky.conditioning.settings import LONGEST_GATE, ConditioningSettings
@@ -16,7 +18,7 @@ from fastsky.notices import log, warn
 
 _MOST_ROUNDS = 24
 _MOST_LOST = 0.6  # of the template's squared SNR in a detector
-_MARGIN = 2 * CELL  # seconds added on each side of a glitch
+_ARRIVALS = (-0.03, 0.0, 0.03)  # seconds from the trigger
 _SLACK = 8  # cells by which a real signal may run ahead of its template, or behind
 
 
@@ -30,9 +32,6 @@ class Search:
 
     def near_merger(self, scan: Scan) -> Booleans:
         return np.abs(scan.times + CELL / 2) < MERGER_REACH + 2 * CELL
-
-    def loud_at_merger(self, scan: Scan) -> bool:
-        return bool((scan.loudness[self.near_merger(scan)] > self.settings.glitch_snr).any())
 
 
 def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hole]:
@@ -52,17 +51,17 @@ def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hol
 
 
 def remove_glitches(
-    raw: Stream, stream: Stream, scan: Scan, search: Search, others_quiet: bool
+    raw: Stream, stream: Stream, scan: Scan, search: Search, witnessed: bool
 ) -> tuple[Stream, Scan, dict[Hole, float]]:
     """The stream with its glitches inpainted too, its scan, and the SNR of each glitch.
 
-    `raw` is the stream before any inpainting. `others_quiet` says that other detectors were observing and
-    saw nothing loud at the merger. Without that evidence nothing at the merger is cut, however badly the
-    template fits it.
+    `raw` is the stream before any inpainting. `witnessed` says that other detectors were observing and saw
+    nothing at the merger but what the template explains. Without that evidence nothing at the merger is
+    cut, however badly the template fits it.
     """
     glitches: dict[Hole, float] = {}
     for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
-        found = _loudest_glitch(stream, scan, search, others_quiet)
+        found = _loudest_glitch(stream, scan, search, witnessed)
         if found is None:
             break
         holes = merged([*stream.holes, found[0]])
@@ -71,8 +70,6 @@ def remove_glitches(
         glitches[found[0]] = found[1]
         stream = with_holes(raw, holes)
         scan = Scan.of(stream)
-    if (scan.loudness[scan.untapered] > search.settings.glitch_snr).any():
-        _warn_of_leftovers(stream, search)
     return stream, scan, glitches
 
 
@@ -96,33 +93,34 @@ def _signal_allowance(stream: Stream, search: Search) -> Reals:
     """How loud a real signal could be in each cell, if the template caught only two thirds of its SNR."""
     fit = stream.best_fit(search.waveform())
     model, snr = Scan.of(stream.holding(fit)), stream.power(fit) ** 0.5
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(model.loudness, _SLACK), 2 * _SLACK + 1)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(model.snr, _SLACK), 2 * _SLACK + 1)
     # Harmonics that the template lacks are faint and come early; a merger that it lacks can hold everything.
     return np.maximum(2 * nearby.max(axis=1) + 0.05 * snr, 1.5 * snr * search.near_merger(model))
 
 
-def _loudest_glitch(
-    stream: Stream, scan: Scan, search: Search, others_quiet: bool
-) -> tuple[Hole, float] | None:
+def _loudest_glitch(stream: Stream, scan: Scan, search: Search, witnessed: bool) -> tuple[Hole, float] | None:
     threshold = search.settings.glitch_snr
     if scan.loudness.max() <= threshold:
         return None
     allowance = _signal_allowance(stream, search)
-    suspect = scan.loudness > threshold + allowance
+    suspect = (scan.loudness > threshold) & (scan.snr > threshold + allowance)
     if not suspect.any():
         return None
     # Only the loudest is taken: the rest may be its ringing in the whitening filter.
-    peak = int((scan.loudness * suspect).argmax())
-    if search.near_merger(scan)[peak] and not others_quiet:
+    peak = int((scan.snr * suspect).argmax())
+    if search.near_merger(scan)[peak] and not witnessed:
         return None
-    loud = scan.loudness > np.maximum(allowance + threshold / 2, scan.loudness[peak] / 10)
+    loud = (scan.loudness > threshold / 2) & (
+        scan.snr > np.maximum(allowance + threshold / 2, scan.snr[peak] / 10)
+    )
     first = last = peak
     while loud[max(first - 3, 0) : first].any():
         first -= 1
     while loud[last + 1 : last + 4].any():
         last += 1
-    hole = float(scan.times[first] - _MARGIN), float(scan.times[last] + CELL + _MARGIN)
-    return hole, float(scan.loudness[peak])
+    margin = CELL * (1 + round(math.log10(scan.snr[peak])))  # a louder glitch has longer skirts
+    hole = float(scan.times[first] - margin), float(scan.times[last] + CELL + margin)
+    return hole, float(scan.snr[peak])
 
 
 def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
@@ -133,18 +131,23 @@ def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
     return Scan.of(stream.holding(stream.strain - fit)), stream.power(fit) ** 0.5
 
 
-def _warn_of_leftovers(stream: Stream, search: Search) -> None:
-    scan, snr = without_signal(stream, search)
+def unexplained(stream: Stream, scan: Scan, search: Search) -> Reals:
+    """The SNR of each transient that stands out when the template is taken away, and 0 elsewhere: (cell,)."""
+    threshold = search.settings.glitch_snr
+    if not (scan.loudness[scan.untapered] > threshold).any():
+        return np.zeros(len(scan.times))
+    rest, snr = without_signal(stream, search)
     allowance = np.minimum(_signal_allowance(stream, search), 0.5 * snr)
-    excess = (scan.loudness - allowance) * scan.untapered
-    peak = excess.argmax()
-    if excess[peak] > search.settings.glitch_snr:
-        time = gps_text(search.gps_ns, scan.times[peak] + CELL / 2)
-        warn(
-            f"{stream.name} holds a transient of SNR {scan.loudness[peak]:.0f} at GPS {time} that the "
-            "template does not explain, and it was left in. If it is a glitch, pass --gate "
-            f"{stream.name}:{time}:0.2 or --disable-detector {stream.name}; if not, check the template."
-        )
+    return rest.snr * (scan.untapered & (rest.loudness > threshold) & (rest.snr > threshold + allowance))
+
+
+def warn_of_transient(name: str, scan: Scan, snr: Reals, gps_ns: int) -> None:
+    time = gps_text(gps_ns, scan.times[snr.argmax()] + CELL / 2)
+    warn(
+        f"{name} holds a transient of SNR {snr.max():.0f} at GPS {time} that the template does not "
+        "explain. It was left in, so the map may be wrong. If it is a glitch, pass "
+        f"--gate {name}:{time}:0.2 or --disable-detector {name}; if not, check the template."
+    )
 
 
 def allow_for_holes(stream: Stream, search: Search) -> Stream:
@@ -152,15 +155,19 @@ def allow_for_holes(stream: Stream, search: Search) -> Stream:
 
     Otherwise the detector would seem to have seen a weaker signal, which skews the map and the distance.
     """
-    if stream.holes == stream.segment.hard_edges:  # these lie clear of the signal
+    holes = [hole for hole in stream.holes if hole not in stream.segment.hard_edges]
+    whole = stream.power(search.waveform()) if holes else 0.0
+    if not whole:
         return stream
-    fit = stream.best_fit(search.waveform())
-    kept = stream.power(inpaint(stream, fit, stream.holes)) / stream.power(fit) if fit.any() else 1.0
-    if kept < 1 - _MOST_LOST:
-        start, end = min(stream.holes, key=lambda hole: abs(hole[0] + hole[1]))
+    # The data cannot say when a signal that lies in a hole arrived, so try the times that the prior allows.
+    signals = (search.waveform() * phasors(stream.band, -time) for time in _ARRIVALS)
+    shares = [stream.power(inpaint(stream, signal, holes)) / whole for signal in signals]
+    kept = sum(shares) / len(shares)
+    if min(shares) < 1 - _MOST_LOST:
+        start, end = min(holes, key=lambda hole: abs(hole[0] + hole[1]))
         raise UnusableError(
             f"a glitch or gate from GPS {gps_text(search.gps_ns, start)} to {gps_text(search.gps_ns, end)} "
-            f"covers {1 - kept:.0%} of the signal's power"
+            f"covers up to {1 - min(shares):.0%} of the signal's power"
         )
     if kept < 0.8:
         warn(f"The gates in {stream.name} cover {1 - kept:.0%} of the signal's power there.")

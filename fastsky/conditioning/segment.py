@@ -159,8 +159,8 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
         f_high = chirp.frequency_at(template, end - tapers[1], ending=True)
         if not f_low < f_high / 1.02:
             raise UnusableError(f"its strain ends {-end:.1f} s before the merger, with too little signal")
-        # A search cuts its template where its data end, so giving way to the taper is no surprise.
-        (warn if end < signal[1] - _TAPER else log.info)(
+        # A search cuts its template where its data end, so giving way a little is no surprise.
+        (warn if f_high < 0.95 * chirp.top_frequency(template) else log.info)(
             f"{name}: f_high is lowered from {template.f_high:g} to {f_high:.1f} Hz, because its strain "
             f"ends {-end:.1f} s before the merger."
         )

@@ -93,7 +93,8 @@ def _kept_cells(levels: Reals, falls: Reals) -> int:
         # The far side of a broad bump also drops, but only to a level seen before.
         before = min(recent[index], median(levels[max(cell - 3 * _LOOK_BACK, 0) : cell]))
         if median(levels[cell:]) < before - falls[cell]:
-            return int(np.flatnonzero(levels[:cell] >= recent[index] - 0.2)[-1]) + 1
+            shoulder = recent[max(index - _LOOK_BACK, 0) : index + 1].max()
+            return int(np.flatnonzero(levels[:cell] >= shoulder - 0.1)[-1]) + 1
     return len(levels)
 
 

@@ -63,7 +63,10 @@ class Scan:
     """Whitened data through overlapping octave filters. Each filter's output is an SNR, like z(t)."""
 
     times: Reals  # (cell,), the start of each, in seconds from the trigger
-    loudness: Reals  # the highest SNR in any filter, against the noise actually found there: (cell,)
+    snr: Reals  # the highest in any filter: (cell,)
+    loudness: (
+        Reals  # the same, but against the noise actually found in each filter, if that is higher: (cell,)
+    )
     untapered: Booleans  # between the tapers: (cell,)
     centres: Reals  # (filter,), Hz
     levels: Reals  # the noise power over what the PSD promises: (filter,)
@@ -84,27 +87,23 @@ class Scan:
             quiet = untapered
 
         white = (stream.strain * np.sqrt(stream.weights) * phasors(band, segment.start)).astype(np.complex64)
-        loudness, rows = np.zeros(len(times)), []
+        peaks, rows = [], []
         for centre, bins, shape in _filters(frequencies, stream.weights > 0):
             per_cell = fast_length(math.ceil(1.25 * len(shape) / len(times)))
             series = np.fft.ifft(white[bins] * shape, per_cell * len(times), norm="forward")
             power = (series.real**2 + series.imag**2).reshape(len(times), per_cell)
             level = float(median(power[quiet, :: math.ceil(per_cell / 4)].ravel())) / (2 * math.log(2))
-            loudness = np.maximum(loudness, np.ascontiguousarray(power.T).max(axis=0) / max(level, 1.0))
+            peaks.append(np.ascontiguousarray(power.T).max(axis=0))
             square = shape * shape
             independent = quiet.sum() * CELL * min(band.step / float(square @ square), 4 / CELL)
             low = frequencies[bins].astype(np.float32)
             share = (stream.weights[bins] @ (square / square.max() * low ** np.float32(-7 / 3))).item()
             rows.append((centre, level, 1.44 / math.sqrt(independent), share))
         centres, levels, errors, shares = np.array(rows).T
+        snr = np.sqrt(peaks) * (times < segment.end)
+        loudness = (snr / np.sqrt(np.maximum(levels, 1.0))[:, None]).max(axis=0)
         return cls(
-            times,
-            np.sqrt(loudness) * (times < segment.end),
-            untapered,
-            centres,
-            levels,
-            errors,
-            shares / shares.sum(),
+            times, snr.max(axis=0), loudness, untapered, centres, levels, errors, shares / shares.sum()
         )
 
 

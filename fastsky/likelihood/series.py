@@ -122,7 +122,7 @@ def _has_series(single: Single) -> bool:
     return (
         single.series is not None
         and 0 < single.series_step < math.inf
-        and np.count_nonzero(single.series) > 2
+        and int(np.count_nonzero(single.series)) > 2
         and bool(np.isfinite(single.series).all())
     )
 
@@ -198,10 +198,6 @@ def _source(
         start = (single.series_start_ns - gps_ns) / NANOSECONDS + first * single.series_step
         grid = TimeGrid(start, single.series_step, last - first + 1, (0.0, 0.0))
         return _Measured(single.series[first : last + 1].astype(complex), grid, matched)
-    warn(
-        f"{name} has no usable SNR series, so it is rebuilt from the peak and the template's autocorrelation. "
-        "The map is approximate; --strain gives the exact one."
-    )
     time = ((single.gps_ns or 0) - gps_ns) / NANOSECONDS
     return _Rebuilt(Peak(time, loudest, 4 / (loudest * spectrum.bandwidth)), single.phase or 0.0, matched)
 
@@ -216,6 +212,11 @@ def _peaks(sources: Mapping[str, _Measured | _Rebuilt], window: tuple[float, flo
     for name in sorted(found.keys() - peaks.keys()):
         warn(f"{name} is left out: its SNR series or peak is not {where}, so it cannot be the same signal.")
     claimed = {name for name, source in sources.items() if isinstance(source, _Rebuilt)}
+    if claimed:
+        warn(
+            f"There is no usable SNR series for {', '.join(sorted(claimed))}, so one is rebuilt from each "
+            "peak and the template's autocorrelation. The map is approximate; --strain gives the exact one."
+        )
     check_delays({name: peak for name, peak in peaks.items() if peak.snr > CLEAR_SNR or name in claimed})
 
     loudest = max(range(len(peaks)), key=[peak.snr for peak in peaks.values()].__getitem__)
