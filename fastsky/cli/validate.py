@@ -1,8 +1,11 @@
 """fastsky validate"""
 
+import math
 from pathlib import Path
 
 import click
+
+from fastsky.errors import InputError
 
 _PATH = click.Path(path_type=Path)
 
@@ -47,42 +50,47 @@ def command(
       fastsky validate bbh-hlv -o validation
       fastsky validate --map demo/demo.multiorder.fits --truth demo/truth.json
     """
+    from fastsky.skymap.canvas import offline
+
     if skymap or truth:
         if not (skymap and truth) or campaigns or output or analyses or events or data:
             raise click.UsageError("--map and --truth go together, and with nothing else")
-        click.echo(_where(skymap, truth))
+        with offline():
+            click.echo(_where(skymap, truth))
         return 0
     if not (campaigns and output):
         raise click.UsageError("Give a CAMPAIGN and -o DIR, or else --map and --truth")
 
-    from fastsky.errors import InputError
     from fastsky.simulation.campaign import load_campaign
-    from fastsky.simulation.report import format_table, passed
-    from fastsky.simulation.validate import run_campaigns
 
     loaded = [load_campaign(name, data).only(analyses, events) for name in dict.fromkeys(campaigns)]
     if len({campaign.name for campaign in loaded}) < len(loaded):
         raise InputError("Two campaigns have the same name, and would share their files. Rename one.")
     if unknown := set(analyses).difference(*(campaign.analyses for campaign in loaded)):
         raise InputError(f"No campaign has an analysis {min(unknown)!r}. Check --analysis.")
-    lines = run_campaigns(loaded, output, threads)
+    with offline():
+        from fastsky.simulation.report import format_table, passed
+        from fastsky.simulation.validate import run_campaigns
+
+        lines = run_campaigns(loaded, output, threads)
     click.echo(format_table(lines))
     return 0 if passed(lines) else 1
 
 
 def _where(path: Path, truth: Path) -> str:
-    import math
-
-    from fastsky.simulation.files import read_map, read_truth
+    from fastsky.io.maps import read_map
+    from fastsky.simulation.files import read_truth
     from fastsky.simulation.scores import score
 
     ra, dec, distance = read_truth(truth)
-    skymap = read_map(path)
+    skymap = read_map(path).skymap
     found = score(skymap, ra, dec, distance)
-    return (
-        f"Source: RA {math.degrees(ra):.2f}, Dec {math.degrees(dec):+.2f} deg, {distance:.0f} Mpc.\n"
-        f"Sky: it lies on the {found.searched_prob:.1%} contour, found after searching "
-        f"{found.searched_area:.1f} deg2. The 90% region covers {found.area90:.1f} deg2.\n"
-        f"Distance: {found.searched_prob_dist:.1%} of the probability is nearer. "
-        f"Volume: it lies on the {found.searched_prob_vol:.1%} contour."
-    )
+    lines = [
+        f"Source    RA {math.degrees(ra):.2f} deg, Dec {math.degrees(dec):+.2f} deg, {distance:,.0f} Mpc",
+        f"Sky       on the {found.searched_prob:.1%} contour, found after searching "
+        f"{found.searched_area:,.1f} deg2 (the 90% region covers {found.area90:,.1f})",
+    ]
+    if math.isfinite(skymap.distmean):
+        lines.append(f"Distance  {found.searched_prob_dist:.1%} of the probability is nearer")
+        lines.append(f"Volume    on the {found.searched_prob_vol:.1%} contour")
+    return "\n".join(lines)

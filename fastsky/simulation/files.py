@@ -11,10 +11,9 @@ from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Strain, Template
 from fastsky.gps import format_gps
 from fastsky.io.atomic import atomic_path, check_outputs
-from fastsky.io.text import one_line, read_text
+from fastsky.io.text import read_text
 from fastsky.simulation.injection import Truth
 from fastsky.simulation.signal import Source
-from fastsky.skymap.skymap import SkyMap
 
 FORMAT_VERSION = 1
 _CHANNEL = "SIM-STRAIN"
@@ -129,18 +128,3 @@ def read_truth(path: Path) -> tuple[float, float, float]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return source.ra, source.dec, source.distance
-
-
-def read_map(path: Path) -> SkyMap:
-    """A three-dimensional multi-order map, ours or BAYESTAR's."""
-    from astropy.io import fits
-
-    try:
-        with fits.open(path) as parts:
-            table, header = parts[1].data, parts[1].header
-            columns = [
-                np.array(table[name], float) for name in ("PROBDENSITY", "DISTMU", "DISTSIGMA", "DISTNORM")
-            ]
-            return SkyMap(np.array(table["UNIQ"], np.int64), *columns, header["DISTMEAN"], header["DISTSTD"])
-    except (OSError, LookupError, TypeError) as error:
-        raise InputError(f"{path} is not a multi-order sky map with distances: {one_line(error)}") from None

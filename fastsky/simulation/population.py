@@ -12,7 +12,7 @@ from fastsky.errors import InputError
 from fastsky.event import SPIN_NAMES, Template
 from fastsky.simulation.calibration import draw_error
 from fastsky.simulation.noise import DEFAULT_CURVE
-from fastsky.simulation.signal import CalibrationErrors
+from fastsky.simulation.signal import CalibrationErrors, site
 
 Range = tuple[float, float]
 _DRAWN = ("mass1", "mass2", *SPIN_NAMES)
@@ -88,6 +88,8 @@ class Observatories:
             raise InputError(
                 f"detectors = {list(self.detectors)} must name at least one detector, each once."
             )
+        for name in self.detectors:
+            site(name)
         if strays := sorted(set(self.noise_curves) - set(self.detectors)):
             raise InputError(f"noise_curves names {strays[0]!r}, which is not among the detectors.")
         if not 16 <= self.sample_rate <= 65536:

@@ -73,7 +73,7 @@ class Scene:
             calibration=errors,
             gps_ns=round(self.gps_time * 1e6) * 1000,
             duration=self.duration,
-            **self.source,  # type: ignore[arg-type]
+            **self.source,
         )
 
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from fastsky.arrays import Reals
-from fastsky.skymap import healpix
-from fastsky.skymap.skymap import SQUARE_DEGREES, SkyMap
+from fastsky.skymap.regions import Regions
+from fastsky.skymap.skymap import SkyMap
 
 
 @dataclass(frozen=True)
@@ -22,19 +23,8 @@ class Score:
     area90: float
 
 
-def _cell_of(skymap: SkyMap, ra: float, dec: float) -> int:
-    from healpy import ang2pix
-
-    order, index = healpix.split_uniq(skymap.uniq)
-    finest = int(order.max())
-    point = ang2pix(1 << finest, math.pi / 2 - dec, ra, nest=True)
-    return int(np.flatnonzero(point >> 2 * (finest - order) == index)[0])
-
-
 def _second_moment(mu: Reals, sigma: Reals, distance: Reals | float) -> Reals:
     """The integral of r^2 Normal(r; mu, sigma) from this distance outwards."""
-    from scipy.special import ndtr
-
     z = (distance - mu) / sigma
     normal = np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
     return (mu**2 + sigma**2) * ndtr(-z) + sigma * (mu + distance) * normal
@@ -42,14 +32,13 @@ def _second_moment(mu: Reals, sigma: Reals, distance: Reals | float) -> Reals:
 
 def score(skymap: SkyMap, ra: float, dec: float, distance: float) -> Score:
     """Angles are in radians, and the distance in Mpc. The distance integrals are done in closed form."""
-    cell = _cell_of(skymap, ra, dec)
-    areas = skymap.cell_areas
-    ahead = skymap.probdensity >= skymap.probdensity[cell]
+    regions = Regions(skymap)
+    (cell,) = regions.find(np.array([ra]), np.array([dec]))
 
     fitted = np.isfinite(skymap.distmu) & (skymap.distnorm > 0) & (skymap.probdensity > 0)
     mu, sigma = skymap.distmu[fitted], skymap.distsigma[fitted]
     scale = skymap.probdensity[fitted] * skymap.distnorm[fitted]
-    weight = scale * areas[fitted]
+    weight = scale * skymap.cell_areas[fitted]
     nearer = weight @ (_second_moment(mu, sigma, 0.0) - _second_moment(mu, sigma, distance))
 
     # Along each line of sight the density per volume is a Gaussian, so it beats a level on one interval.
@@ -63,10 +52,10 @@ def score(skymap: SkyMap, ra: float, dec: float, distance: float) -> Score:
         in_volume = float(weight @ (_second_moment(mu, sigma, near) - _second_moment(mu, sigma, far)))
 
     return Score(
-        searched_prob=min(1.0, float(skymap.probdensity[ahead] @ areas[ahead])),
+        searched_prob=float(regions.levels[cell]),
         searched_prob_dist=min(1.0, float(nearer)),
         searched_prob_vol=min(1.0, in_volume),
-        searched_area=SQUARE_DEGREES * float(areas[ahead].sum()),
+        searched_area=float(regions.searched_areas[cell]),
         area50=skymap.area(0.5),
         area90=skymap.area(0.9),
     )
