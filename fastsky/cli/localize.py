@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastsky.cli.options import FILE, Choices, parse_options, shared_options
-from fastsky.cli.process import quick_imports
+from fastsky.cli.process import quick_imports, release_openmp
 from fastsky.io.atomic import PathLike, check_outputs
 from fastsky.skymap.canvas import offline, picture_format
 
@@ -83,6 +83,7 @@ def localize_to_files(
     localization = localize(event, settings)
     with offline() if files.get("plot") else nullcontext():
         write_results(localization, output, settings=settings, **files)
+    release_openmp()  # a batch worker has no orderly exit in which to do it
     return localization
 
 

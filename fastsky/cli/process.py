@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+_OMP_PAUSE_HARD = 2
 _GRACE_SECONDS = 2  # for cleaning up after a signal
 # OMP_NUM_THREADS is left alone: it tells the sampler how many threads it may have. OMP_THREAD_LIMIT
-# holds LAL's OpenMP loops to one, so that no idle team spins beside the sampler or is lost in a fork.
+# holds libraries' OpenMP loops to one, so that no idle team spins beside the sampler or is lost in a fork.
 _THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_THREAD_LIMIT")
 
 
@@ -45,6 +46,7 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
         signal.signal(signal.SIGINT, _stop)
         signal.signal(signal.SIGTERM, _stop)
         os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
+        os.environ.setdefault("KMP_WARNINGS", "0")  # Intel's OpenMP complains of that limit
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")  # users' names, in any locale
         code = program()
@@ -55,11 +57,21 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
         # Tearing down NumPy and LAL module by module would take a tenth of a whole run.
         try:
             atexit._run_exitfuncs()
+            release_openmp()
             for stream in (sys.stdout, sys.stderr):
                 with suppress(OSError, AttributeError):
                     stream.flush()
         finally:
             os._exit(_stop.code or code)
+
+
+def release_openmp() -> None:
+    """The OpenMP runtime inside ligo.skymap keeps a file in /dev/shm, which only a slow exit would remove."""
+    if core := sys.modules.get("ligo.skymap.core"):
+        import ctypes
+
+        with suppress(OSError, AttributeError):  # a build without OpenMP 5
+            ctypes.CDLL(core.__file__).omp_pause_resource_all(_OMP_PAUSE_HARD)
 
 
 @contextmanager

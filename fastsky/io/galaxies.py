@@ -64,7 +64,7 @@ def parse_coordinates(texts: Sequence[str]) -> Galaxies:
 
 
 def read_galaxies(path: PathLike) -> Galaxies:
-    """A text, ECSV, FITS or VOTable file with columns ra and dec, and perhaps name and distance or redshift."""
+    """Text, ECSV, FITS or VOTable, with columns ra and dec, and perhaps name and distance or redshift."""
     data = read_bytes(path, TABLE_LIMIT)
     if data.startswith(b"SIMPLE  ="):
         header, rows = _astropy_rows(io.BytesIO(data), "fits", path)
@@ -200,7 +200,7 @@ def _galaxies(header: Row, rows: list[tuple[str, Row]]) -> Galaxies:
 
 
 def _number(cell: str, role: str, factor: float) -> float:
-    """NaN if the cell is no number. Sexagesimal right ascension is in hours, unless it is marked as degrees."""
+    """NaN if the cell is no number. Sexagesimal right ascension is in hours, unless marked as degrees."""
     cell = cell.replace("\u2212", "-").replace("\u2013", "-")
     if role == "distance" and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
         return np.nan  # 1,234 may be either number
@@ -224,7 +224,7 @@ def _luminosity_distance(redshift: Reals) -> Reals:
 
 
 def table_text(header: Row, rows: Sequence[Row], path: PathLike) -> str:
-    """CSV, or tab-separated if the name ends in .tsv. No cell is left for a spreadsheet to run as a formula."""
+    """CSV, or tab-separated if the name ends in .tsv. A spreadsheet will run no cell as a formula."""
     text = io.StringIO()
     writer = csv.writer(
         text, delimiter="\t" if Path(path).suffix.lower() == ".tsv" else ",", lineterminator="\n"

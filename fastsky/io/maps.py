@@ -67,11 +67,11 @@ def read_map(path: PathLike) -> MapFile:
         for name, unknown in _DISTANCE_COLUMNS.items()
     ]
     mu, sigma, norm = layers
-    known = np.isfinite(mu + sigma + norm) & (sigma > 0) & (norm > 0)
+    known = np.isfinite(layers).all(axis=0) & (sigma > 0) & (norm > 0)
     for layer, unknown in zip(layers, _DISTANCE_COLUMNS.values(), strict=True):
         layer[~known] = unknown
     mean, std = table.meta.get("distmean"), table.meta.get("diststd")
-    if not known.any():
+    if not (density * areas)[known].sum() > 0.01:
         mean = std = np.nan
     elif not (isinstance(mean, float) and isinstance(std, float)):
         mean, std = parameters_to_marginal_moments(density * areas, mu, sigma)

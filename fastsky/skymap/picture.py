@@ -67,7 +67,7 @@ def draw(skymap: SkyMap, notes: Annotations) -> Figure:
     # The layout is in inches, from the bottom left.
     base = 3.1 if panels else 0.1
     sky_width = 7.2 if zoom else 9.0
-    width, height = 12.0 if zoom else 10.4, base + sky_width / 2 + 1.75
+    width, height = 12.4 if zoom else 10.4, base + sky_width / 2 + 1.75
     figure = Figure(figsize=(width, height))
 
     def box(left: float, bottom: float, wide: float, high: float) -> tuple[float, float, float, float]:
@@ -76,7 +76,7 @@ def draw(skymap: SkyMap, notes: Annotations) -> Figure:
     sky = all_sky_panel(figure, box(0.7, base + 0.6, sky_width, sky_width / 2), regions, zoom, notes.marks)
     contour_legend(sky, skymap)
     if zoom:
-        zoom_panel(figure, box(8.55, base + 0.7, 3.25, 3.25), regions, zoom, notes.marks)
+        zoom_panel(figure, box(8.95, base + 0.7, 3.25, 3.25), regions, zoom, notes.marks)
     for index, panel in enumerate(panels):
         wide = (width - 0.2) / 2
         left = (index + (len(panels) == 1) / 2) * wide

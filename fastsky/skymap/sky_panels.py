@@ -10,6 +10,7 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from scipy.ndimage import gaussian_filter
 
 from fastsky.arrays import Integers, Reals
@@ -53,7 +54,7 @@ def choose_zoom(regions: Regions) -> Zoom | None:
 
 
 def _enclosing_circle(regions: Regions, cells: Integers) -> tuple[SkyCoord, float]:
-    """Nearly the smallest: centred between the two cells that lie farthest apart. The radius is in degrees."""
+    """Nearly the smallest: centred between the two cells farthest apart. The radius is in degrees."""
     ra, dec = regions.centres(cells)
     points = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=1)
     end = points[np.argmin(points @ points[0])]
@@ -66,8 +67,9 @@ def _enclosing_circle(regions: Regions, cells: Integers) -> tuple[SkyCoord, floa
 def all_sky_panel(figure: Figure, box: Box, regions: Regions, zoom: Zoom | None, marks: Marks) -> Any:
     axes: Any = figure.add_axes(box, projection="astro hours mollweide")
     _paint(axes, regions, 1400, marks)
-    axes.coords[0].set_ticks(spacing=3 * units.hourangle)
-    axes.coords[0].set_ticklabel(color="0.35", size=9)
+    axes.coords[0].set_ticks(np.arange(3, 24, 3) * units.hourangle)
+    axes.coords[0].set_major_formatter("hh")
+    axes.coords[0].set_ticklabel(size=9, path_effects=[withStroke(linewidth=2, foreground="w", alpha=0.8)])
     axes.coords[1].set_ticks(spacing=30 * units.deg)
     if zoom and zoom.radius < 20:
         # A small region is easily missed on the whole sky.

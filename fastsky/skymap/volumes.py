@@ -67,6 +67,8 @@ def _representative_cells(skymap: SkyMap) -> tuple[Integers, Reals]:
     """
     probabilities = skymap.probdensity * skymap.cell_areas
     cells = np.flatnonzero((skymap.distnorm > 0) & (probabilities > 1e-15))
+    if len(cells) == 1:  # ligo.skymap aborts on arrays of one element
+        return cells.repeat(2), probabilities[cells].repeat(2) / 2
     if len(cells) <= _MOST_CELLS:
         return cells, probabilities[cells]
     cells = cells[np.argsort(-skymap.probdensity[cells])]

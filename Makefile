@@ -1,0 +1,72 @@
+# Every target sets up what it needs in .venv. Pass a script's own flags as ARGS="...".
+PYTHON ?= python3
+BIN := .venv/bin
+DEMO := out/demo
+USER_ENV := .venv/installed
+DEV_ENV := .venv/installed-dev
+
+.PHONY: help install demo test lint validate benchmark paper catalogue peer-campaign reference-study \
+	batch-study install-check clean
+
+help:  ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
+
+install: $(USER_ENV)  ## Install into .venv, which gives .venv/bin/fastsky
+
+demo: $(USER_ENV)  ## Simulate the paper's event, localize it and say where the truth lies
+	@mkdir -p $(DEMO)
+	$(BIN)/fastsky simulate paper -o $(DEMO)
+	$(BIN)/fastsky localize $(DEMO)/trigger.json --strain '$(DEMO)/*.gwf' \
+		--psd H1:$(DEMO)/H1-psd.txt --psd L1:$(DEMO)/L1-psd.txt --psd V1:$(DEMO)/V1-psd.txt \
+		-o $(DEMO)/demo.multiorder.fits --summary $(DEMO)/demo.json --plot $(DEMO)/demo.png
+	$(BIN)/fastsky validate --map $(DEMO)/demo.multiorder.fits --truth $(DEMO)/truth.json
+
+test: $(DEV_ENV)  ## Run the tests
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(DEV_ENV)  ## Check style, formatting and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: $(USER_ENV)  ## Run an injection campaign and its P-P test
+	$(BIN)/fastsky validate $(or $(ARGS),bbh-hlv -o out/validate)
+
+benchmark: $(USER_ENV)  ## Time, memory and accuracy beside BAYESTAR
+	$(BIN)/python -m benchmarks.run $(ARGS)
+
+paper: $(USER_ENV)  ## Redraw the paper's figures
+	$(BIN)/python benchmarks/paper.py $(ARGS)
+
+catalogue: $(USER_ENV)  ## Compare real events with the catalogue's maps
+	$(BIN)/python benchmarks/catalogue.py $(ARGS)
+
+peer-campaign: $(USER_ENV)  ## Run one campaign through both fastsky and BAYESTAR
+	$(BIN)/python benchmarks/peer_campaign.py $(ARGS)
+
+reference-study: $(DEV_ENV)  ## Hold harmonics and precession against a slow reference
+	$(BIN)/python benchmarks/reference.py $(ARGS)
+
+batch-study: $(DEV_ENV)  ## Kill and resume a large batch, and repeat it through the HTCondor files
+	$(BIN)/python benchmarks/batch_study.py $(ARGS)
+
+install-check: $(DEV_ENV)  ## Install the wheel, the sdist and the git tree afresh, and run the demo in each
+	$(BIN)/python benchmarks/install_check.py $(ARGS)
+
+clean:  ## Remove the environment and everything built
+	rm -rf .venv build dist out *.egg-info fastsky/sampler/*.so
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Give Python 3.11 or later, as PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+# The old kernel goes first: its build is optional, and a failed one must not leave a stale library.
+$(USER_ENV): pyproject.toml $(wildcard fastsky/sampler/csrc/*) | $(BIN)/pip
+	rm -f fastsky/sampler/*.so
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/python -m compileall -q fastsky
+	@touch $@
+
+$(DEV_ENV): pyproject.toml | $(USER_ENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@
