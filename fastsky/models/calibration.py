@@ -10,11 +10,12 @@ import numpy as np
 from fastsky.arrays import Complexes, Reals
 from fastsky.conditioning.data import ConditionedData
 from fastsky.event import Envelope
-from fastsky.models.panels import phasor
+from fastsky.models.panels import MOST_NODES, TERMS, Panels, phasor
 from fastsky.models.process import Process
 from fastsky.models.settings import ModelSettings
-from fastsky.notices import log
+from fastsky.notices import log, warn
 
+_TOLERANCE = 0.01  # of ln L. It is strict because the terms for a kink fall slowly
 _LEAST_AMPLITUDE = 0.05  # keeps a draw far in the tail from dividing by zero
 
 
@@ -52,6 +53,20 @@ class CalibrationPrior:
         modes = self.process.modes(frequencies)
         return np.concatenate([width[:, None] * modes for width in widths], axis=1)
 
+    def resolve(self, panels: Panels, power: Reals) -> Panels:
+        """Split the panels until they follow the envelopes, which can have sharp features.
+
+        `power` is the signal's SNR^2 in each bin: (detector, frequency).
+        """
+        ends = np.array([np.zeros(self.size), np.ones(self.size)])[:, None].repeat(len(power), axis=1)
+        while len(panels.frequencies) < MOST_NODES // 2:
+            shares = panels.compress(power).reshape(len(power), -1, TERMS).sum(axis=2)
+            errors = (panels.truncation(self.gain(ends, panels.frequencies)) * shares).sum(axis=1).max(axis=0)
+            if errors.sum() < _TOLERANCE**2:
+                break
+            panels = panels.split(errors >= errors.max() / 4)
+        return panels
+
     @property
     def _signs(self) -> Reals:
         return np.where(self.inverted, -1.0, 1.0)[:, None]
@@ -81,6 +96,12 @@ def calibration_prior(
             convention = settings.calibration_convention.get(name, "data")
             description[name] = {"envelope": calibration[name].source, "convention": convention}
             log.info("%s calibration: %s, %s convention", name, calibration[name].source, convention)
+            low, high = calibration[name].frequencies[[0, -1]]
+            if low > 2 * data.template.f_low or high < min(300, data.band.frequencies[-1]):
+                warn(
+                    f"{name}'s calibration envelope covers only {low:.4g} to {high:.4g} Hz. "
+                    "Its end values are used beyond."
+                )
         else:
             description[name] = {"amplitude": amplitude, "phase_deg": phase}
     return CalibrationPrior(

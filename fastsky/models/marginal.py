@@ -11,8 +11,8 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.detectors import EARTH_LIGHT_TIME
 from fastsky.event import Envelope
 from fastsky.likelihood.overlaps import Overlaps
-from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.likelihood.target import Columns, Target
+from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.models.curves import Curves, NodeOverlaps
 from fastsky.models.dominant import dominant_target
 from fastsky.models.intrinsic import effective_count

@@ -20,7 +20,9 @@ from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.models import chebyshev
 
 TERMS = 16  # in each panel
+MOST_NODES = 640  # splitting stops here
 _RATIO = 1.6  # of a panel's top frequency to its bottom one, before any is split
+_FEWEST = 3  # panels, even in an early warning's narrow band
 _PIECE = 8192  # bins handled at once
 _TO_SERIES = chebyshev.coefficients(np.eye(TERMS))  # (node, term)
 
@@ -33,7 +35,8 @@ class Panels:
     @classmethod
     def over(cls, band: Band) -> Self:
         low, high = band.first * band.step, (band.first + band.count) * band.step
-        return cls(band, np.geomspace(low, high, math.ceil(math.log(high / low, _RATIO)) + 1))
+        count = max(math.ceil(math.log(high / low, _RATIO)), _FEWEST)
+        return cls(band, np.geomspace(low, high, count + 1))
 
     @cached_property
     def frequencies(self) -> Reals:

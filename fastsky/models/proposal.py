@@ -17,7 +17,7 @@ from fastsky.models.family import Carrier
 from fastsky.models.heterodyne import Heterodyne
 from fastsky.models.intrinsic import Guide, MassDraws
 from fastsky.models.masses import MassPrior
-from fastsky.models.panels import Panels
+from fastsky.models.panels import MOST_NODES, Panels
 from fastsky.models.process import draw_coefficients
 from fastsky.models.spectrum import SpectrumFit, spectrum_prior
 from fastsky.notices import log, warn
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 GRID_TOLERANCE = 0.03  # of ln L: looser than the plain model's, as every realisation holds its own series
 _TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, which 99.5% of draws must meet
-_MOST_NODES = 640
 _LEAST_MASS_DRAWS = 30
 
 
@@ -56,6 +55,9 @@ class Proposal:
         self.masses: MassDraws | None = None
         self.model: dict[str, Any] = {"marginalize": list(self.marginals)}
         data, fit = self._adjust(data, settings)
+        if self.calibration:
+            power = data.weights * np.abs(fit.amplitudes[:, None] * self.basis) ** 2
+            self.panels = self.calibration.resolve(self.panels, power)
         if "intrinsic" in self.marginals:
             self._explore(data, fit, settings)
         elif self.calibration:
@@ -123,7 +125,7 @@ class Proposal:
             points = masses.points[masses.choose(400, self.rng)[0]]
             errors = self.heterodyne.errors(self.heterodyne.shapes(points))
             error = float(np.sqrt(np.quantile(errors.sum(axis=1), 0.995)))
-            if error < _TOLERANCE or len(self.panels.frequencies) >= _MOST_NODES:
+            if error < _TOLERANCE or len(self.panels.frequencies) >= MOST_NODES:
                 break
             worst = np.quantile(errors, 0.995, axis=0)
             self.panels = self.panels.split(worst >= min(_TOLERANCE**2 / 4, worst.max() / 2))

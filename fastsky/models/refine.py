@@ -55,13 +55,15 @@ def refine(data: ConditionedData, settings: "Settings") -> ConditionedData:
         return Heterodyne.of(own, fit, carrier, prior, panels), time
 
     best = _Candidate(prior.centre, 0.0, 0.0)
-    for _ in range(_PASSES):
+    for attempt in range(_PASSES):
         here = locate(best)
-        before, starts = _judged(best.point, *here), _scatter(best.point, here[0], rng)
+        before = _judged(best.point, *here)
+        quiet = 2 * before.score < _QUIET**2
+        starts = _scatter(best.point, here[0], rng) if quiet or attempt == 0 else best.point[None]
         found = []
         for index, start in enumerate(starts):
             # A quiet signal's place is fitted to the noise as much as to the signal, so rivals get their own.
-            there = locate(_judged(start, *here)) if index and 2 * before.score < _QUIET**2 else here
+            there = locate(_judged(start, *here)) if index and quiet else here
             found.append(_judged(_climb(start, there[0], rng), *there))
         best = max(found, key=lambda candidate: candidate.score)
         log.info("Refining: SNR %.2f to %.2f", *(np.sqrt(2 * max(one.score, 0)) for one in (before, best)))
