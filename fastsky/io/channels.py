@@ -9,13 +9,11 @@ from fastsky.io.pieces import Request
 
 
 def file_detector(stated: str | None, path: Path, request: Request) -> str | None:
-    """Whose strain a one-detector file is: by its own word, else the prefix, else its name. None if unwanted."""
+    """A one-detector file's detector: by its own word, else the prefix, else its name. None if disabled."""
     if stated:
         name = detector_name(stated, str(path))
         if request.detector not in (None, name):
-            raise InputError(
-                f"{path} holds {name} strain but was given for {request.detector}. Check the prefix."
-            )
+            raise InputError(f"{path} holds {name} strain, not {request.detector}. Check the prefix.")
     else:
         names = [request.detector] if request.detector else detectors_in(path.name)
         if len(names) != 1:
@@ -43,7 +41,7 @@ def choose_channels(names: Sequence[str], path: Path, request: Request) -> dict[
     elif request.detector:
         if request.detector not in owners:
             raise InputError(
-                f"{path} holds {', '.join(owners)} strain but was given for {request.detector}. Check the prefix."
+                f"{path} holds {', '.join(owners)} strain, not {request.detector}. Check the prefix."
             )
         owners = {request.detector: owners[request.detector]}
     chosen = {}

@@ -50,7 +50,7 @@ class CoincFile(TriggerFile):
     def spectra(self, key: str) -> dict[str, Spectrum]:
         if self._embedded_spectra:
             return dict(self._embedded_spectra)
-        spectra = {}
+        spectra: dict[str, Spectrum] = {}
         for row in self._rows(key):
             name = row.get("ifo", "").strip().upper()
             if reference := self._reference_psds.get(row_id(row.get("process_id", ""))):
@@ -74,8 +74,8 @@ class CoincFile(TriggerFile):
         if is_conjugated(*self._writers(key)) is not None:
             return None
         return (
-            f"{self._where(key)} comes from the program {self._writers(key)[0][:40]!r}, whose phase convention "
-            "is unknown. Give --strain, or name pycbc or gstlal_inspiral in its process table."
+            f"{self._where(key)} comes from the program {self._writers(key)[0][:40]!r}, whose phase "
+            "convention is unknown. Give --strain, or name pycbc or gstlal_inspiral in its process table."
         )
 
     def _build(self, key: str, template: Overrides) -> Trigger:

@@ -23,11 +23,12 @@ class Columns:
 
 
 def parse_columns(text: str, name: Argument) -> Columns:
-    """Whatever precedes the first row of numbers is header. After it, a line that is not a row is an error."""
+    """Whatever precedes the first row of numbers is header. After it, any other text is an error."""
     lines = text.split("\n")
     first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
     if first is None:
         raise InputError(f"{name} holds no rows of numbers. Check that it is the file you meant.")
+    values: Reals
     try:
         values = np.loadtxt(lines[first:], ndmin=2)
     except ValueError:

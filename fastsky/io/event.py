@@ -18,7 +18,7 @@ from fastsky.io.pieces import Span
 from fastsky.io.settings import InputSettings
 from fastsky.io.simple_trigger import SimpleTrigger
 from fastsky.io.spectrum import read_spectra
-from fastsky.io.strain import read_strain, slide_strain
+from fastsky.io.strain import NoStrainError, read_strain, slide_strain
 from fastsky.io.trigger import read_triggers
 from fastsky.io.trigger_file import Overrides, TriggerFile, make_template
 from fastsky.notices import collect_warnings, log, warn
@@ -77,7 +77,7 @@ def read_event(
         for name in dict.fromkeys(split_detector(argument)[0] for argument in [*psd, *asd]):
             if name and name not in used and name not in inputs.disable_detectors:
                 warn(
-                    f"{name} has a spectrum but no {'strain' if data else 'row in the trigger'}, so it is not used."
+                    f"{name} has a spectrum but no {'strain' if data else 'trigger row'}, so it is not used."
                 )
         envelopes = read_envelopes(_listed(calibration))
     return Event(
@@ -138,8 +138,16 @@ def _slid_strain(
                 inputs, disable_detectors=tuple(other for other in known_detectors() if other != name)
             )
             own = span[0] - offset, span[1] - offset
-            read = read_strain(arguments, own, trigger_ns - offset, channels=channels, settings=alone)
+            try:
+                read = read_strain(arguments, own, trigger_ns - offset, channels=channels, settings=alone)
+            except NoStrainError:
+                raise NoStrainError(
+                    f"No {name} strain covers its slid time, GPS {format_gps(trigger_ns - offset)}. "
+                    f"Give it, or pass --disable-detector {name}."
+                ) from None
             strain[name] = slide_strain(read[name], offset)
+    if not strain:
+        raise InputError("Every detector in this coinc is disabled. Leave at least one.")
     return strain
 
 
@@ -172,5 +180,6 @@ def _require_spectra(
     for name in detectors:
         if name not in spectra:
             raise InputError(
-                f"{name} {why} but no PSD. Add --psd {name}:PATH, or pass --disable-detector {name}{other_way}."
+                f"{name} {why} but no PSD. Add --psd {name}:PATH, "
+                f"or pass --disable-detector {name}{other_way}."
             )

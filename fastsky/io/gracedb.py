@@ -37,8 +37,8 @@ class GraceEvent(TriggerFile):
         if is_conjugated(self._pipeline) is not None:
             return None
         return (
-            f"{self.name} comes from the pipeline {self._pipeline[:40]!r}, whose phase convention is unknown. "
-            "Give --strain."
+            f"{self.name} comes from the pipeline {self._pipeline[:40]!r}, whose phase convention is "
+            "unknown. Give --strain."
         )
 
     def _build(self, key: str, template: Overrides) -> Trigger:

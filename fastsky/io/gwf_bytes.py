@@ -47,7 +47,7 @@ class StoredVector:
     offset: float  # seconds from the frame's start to the first sample
 
     def read(self, part: slice) -> Reals:
-        """Holds little more than the part in memory. Raises ValueError or zlib.error if the file is damaged."""
+        """Holds little more than the part in memory. Damage raises ValueError or zlib.error."""
         width = np.dtype(self.dtype).itemsize
         skip, size = part.start * width, (part.stop - part.start) * width
         kept = bytearray()

@@ -84,7 +84,7 @@ def _single(row: Row, series: Series | None, conjugated: bool, offset: int, wher
 
 
 def _trigger_time(singles: Mapping[str, Single], where: str) -> int:
-    """The arrival times' mean, weighted by SNR squared, over the detectors that can share the loudest's signal."""
+    """The mean arrival time, weighted by SNR squared, of the peaks within light time of the loudest."""
     peaks = []
     for single in singles.values():
         time, snr = single.gps_ns, single.snr

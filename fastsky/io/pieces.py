@@ -81,7 +81,8 @@ def strain_axis(start_ns: int, step: float, count: int, path: Path) -> Axis:
     rate = 1 / step if step > 0 else math.nan
     if not RATE_RANGE[0] <= rate <= RATE_RANGE[1]:
         raise InputError(
-            f"{path} has a sample every {step:g} s. Strain needs {RATE_RANGE[0]:.0f} to {RATE_RANGE[1]:.0f} Hz."
+            f"{path} has a sample every {step:g} s. "
+            f"Strain needs {RATE_RANGE[0]:.0f} to {RATE_RANGE[1]:.0f} Hz."
         )
     if start_ns and not is_gps(start_ns):
         raise InputError(
@@ -107,5 +108,6 @@ def float_start(seconds: float, step: float) -> int:
 def check_size(count: int, source: Path | str) -> None:
     if count > SAMPLE_LIMIT:
         raise InputError(
-            f"{source}: the template needs {count:,} samples, above the limit of {SAMPLE_LIMIT:,}. Raise --f-low."
+            f"{source}: the template needs {count:,} samples, above the limit of {SAMPLE_LIMIT:,}. "
+            "Raise --f-low."
         )

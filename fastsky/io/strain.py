@@ -54,15 +54,19 @@ def read_strain(
         if name not in holdings and name not in request.disabled:
             from fastsky.io.opendata import fetch_open_data
 
-            pieces = fetch_open_data(replace(request, detector=name), settings.open_data_url)
+            pieces = fetch_open_data(replace(request, detector=name), trigger_ns, settings.open_data_url)
             holdings[name] = _Holdings(
                 pieces, [piece.extent for piece in pieces], settings.open_data_url, True
             )
     if not holdings:
         raise NoStrainError(
-            "Every detector with strain is disabled. Leave at least one."
-            if request.disabled
-            else f"No file in {', '.join(map(str, arguments))} covers the trigger at GPS {format_gps(trigger_ns)}."
+            f"{', '.join(map(str, arguments)) or settings.open_data_url} has no strain at GPS "
+            f"{format_gps(trigger_ns)}"
+            + (
+                " from a detector that is not disabled. Leave at least one."
+                if request.disabled
+                else ". Check the trigger's time."
+            )
         )
     strain = {
         name: _join(name, held, span, trigger_ns) for name, held in sorted(holdings.items()) if held.pieces
@@ -182,7 +186,8 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
     for begin, finish, flag in _merged([flag for piece in pieces for flag in piece.flags.injections]):
         if begin - _INJECTION_REACH < trigger_ns < finish + _INJECTION_REACH:
             warn(
-                f"{name}: {flag} marks a hardware injection at {format_span(begin, finish)}. The signal may be it."
+                f"{name}: {flag} marks a hardware injection from {format_span(begin, finish)}. "
+                "The signal may not be astrophysical."
             )
     sources = list(dict.fromkeys(piece.source for piece in pieces))
     source = sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"
@@ -194,13 +199,14 @@ def _place(piece: Piece, first: Piece, name: str) -> int:
     """Samples from the first piece's start to this one's."""
     if not math.isclose(piece.rate, first.rate, rel_tol=1e-9):
         raise InputError(
-            f"{name} strain is at {first.rate:g} Hz in {first.source} but {piece.rate:g} Hz in {piece.source}. "
-            "Give only one kind of file."
+            f"{name} strain is at {first.rate:g} Hz in {first.source} but {piece.rate:g} Hz in "
+            f"{piece.source}. Give only one kind of file."
         )
     place = (piece.start_ns - first.start_ns) * first.rate / NANOSECONDS
     if abs(place - round(place)) > 0.01:
         raise InputError(
-            f"The {name} samples in {piece.source} fall between those in {first.source}, so they cannot be joined."
+            f"The {name} samples in {piece.source} fall between those in {first.source}. "
+            "Give only one kind of file."
         )
     return round(place)
 

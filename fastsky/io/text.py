@@ -118,7 +118,8 @@ def _bad_gzip(path: Argument) -> InputError:
 
 def _gunzip(data: bytes, path: Argument, limit: int) -> bytes:
     """Stops unpacking just past the limit. A gzip file may have several members."""
-    parts, room = [], limit + 1
+    parts: list[bytes] = []
+    room = limit + 1
     try:
         while data.startswith(GZIP_MAGIC):
             if len(parts) > 10_000:
