@@ -54,7 +54,7 @@ def end_time(template: Template, frequency: float) -> float:
     if left == 0:
         return _TIMING + 100 * _mass_seconds(template)
     blur = math.sqrt(8 * left / (3 * frequency))  # a sharp cut in frequency is spread over 1 / sqrt(df/dt)
-    return _TIMING - left + min(blur, left)
+    return _TIMING - left + min(1.5 * blur, left)
 
 
 def is_early_warning(template: Template) -> bool:

@@ -33,7 +33,7 @@ from fastsky.likelihood.arrivals import check_network
 from fastsky.notices import log, warn
 from fastsky.waveform import face_on
 
-_BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest
+_BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest, so it is used only if f_high asks for it
 _DEAFENING = 100.0  # a transient of this SNR rings through the segment, which is no fault of the PSD
 
 
@@ -93,7 +93,7 @@ def _on_one_band(
     """The template with the band that some detector can use, and each detector's data on that band."""
     limits = {}
     for name, segment in segments.items():
-        top = min(segment.f_high, _BELOW_NYQUIST * segment.rate / 2)
+        top = min(segment.f_high, (0.999 if template.f_high else _BELOW_NYQUIST) * segment.rate / 2)
         if top < 1.02 * segment.f_low:
             raise InputError(
                 f"{name} strain is sampled at {segment.rate:g} Hz, which holds nothing above f_low = "

@@ -160,7 +160,7 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
         if not f_low < f_high / 1.02:
             raise UnusableError(f"its strain ends {-end:.1f} s before the merger, with too little signal")
         # A search cuts its template where its data end, so giving way a little is no surprise.
-        (warn if f_high < 0.95 * chirp.top_frequency(template) else log.info)(
+        (warn if f_high < 0.9 * chirp.top_frequency(template) else log.info)(
             f"{name}: f_high is lowered from {template.f_high:g} to {f_high:.1f} Hz, because its strain "
             f"ends {-end:.1f} s before the merger."
         )

@@ -90,7 +90,9 @@ class Scan:
         peaks, rows = [], []
         for centre, bins, shape in _filters(frequencies, stream.weights > 0):
             per_cell = fast_length(math.ceil(1.25 * len(shape) / len(times)))
-            series = np.fft.ifft(white[bins] * shape, per_cell * len(times), norm="forward")
+            size = per_cell * len(times)
+            # With norm="forward", NumPy would leave single precision and take four times as long.
+            series = np.fft.ifft(white[bins] * (shape * math.sqrt(size)), size, norm="ortho")
             power = (series.real**2 + series.imag**2).reshape(len(times), per_cell)
             level = float(median(power[quiet, :: math.ceil(per_cell / 4)].ravel())) / (2 * math.log(2))
             peaks.append(np.ascontiguousarray(power.T).max(axis=0))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import lalsimulation as lalsim
 import numpy as np
@@ -25,18 +24,13 @@ from fastsky.likelihood.arrivals import (
 )
 from fastsky.likelihood.overlaps import Overlaps, Zoom
 from fastsky.likelihood.resample import PASSBAND, resample
-from fastsky.likelihood.settings import PriorSettings
 from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
 from fastsky.notices import warn
+from fastsky.settings import Settings
 from fastsky.waveform import approximant, face_on
 
 _PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz resolves it
 _LOUDEST = 1e4  # an SNR above this is a series in other units
-
-
-class HasPrior(Protocol):
-    @property
-    def prior(self) -> PriorSettings: ...
 
 
 @dataclass(frozen=True)
@@ -93,9 +87,13 @@ class _Rebuilt:
         return self.peak.snr * np.exp(1j * self.phase) * self.filter.autocorrelation(self.peak.time, grid)
 
 
-def overlaps_from_series(event: Event, settings: HasPrior) -> tuple[Overlaps, Template]:
+def overlaps_from_series(event: Event, settings: Settings) -> tuple[Overlaps, Template]:
     """The dominant mode's overlaps, and the template with the band that the spectra allow."""
     trigger = event.trigger
+    if settings.conditioning.gates:
+        raise InputError(
+            "A gate needs the strain, and only the trigger was given. Add --strain, or drop --gate."
+        )
     singles = _usable_singles(trigger.singles)
     template, filters = _filters(event, tuple(singles))
     band = next(iter(filters.values())).band
@@ -247,7 +245,7 @@ def _check_noise(name: str, source: _Measured, peak: Peak) -> None:
     residual = values - shape * np.vdot(shape, values) / np.vdot(shape, shape)
     level = float(median(np.abs(residual) ** 2)) / (2 * math.log(2))
     # A short series holds few independent samples, and a template that is a little off leaves some signal.
-    if level > 6 + 0.02 * peak.snr**2:
+    if level > 10 + 0.02 * peak.snr**2:
         warn(
             f"Away from its peak, {name}'s SNR series has variance {level:.0f}, not 1: the search's PSD did "
             "not fit the data, or there is a glitch. The map may be wrong."
