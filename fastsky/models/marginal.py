@@ -24,9 +24,9 @@ from fastsky.sampler.chains import survey
 if TYPE_CHECKING:
     from fastsky.settings import Settings
 
-_ENOUGH = 0.15  # of the realisations must carry weight, or more are drawn
+_ENOUGH = 0.1  # of the realisations must carry weight, or more are drawn
 _TOO_FEW = 50
-_MOST_BATCHES = 8
+_MOST_BATCHES = 6
 _RULED_OUT = 50  # times at which a detector's SNR^2 is this far below its peak
 
 

@@ -30,6 +30,7 @@ class ModelSettings:
     # Bounds of refinement, and of the prior that is uniform in component masses and aligned spins.
     chirp_mass_factor: float = 2.0  # on either side of the template's
     min_mass_ratio: float = 0.05
+    min_mass: float = 0.8  # solar masses; lowered for a template that comes near it
     max_spin: float = 0.99
     max_neutron_star_spin: float = 0.4  # for a body below 3 solar masses in the template
 
@@ -70,6 +71,7 @@ _RANGES = {
     "psd_crossings": (0, 10),
     "chirp_mass_factor": (1.001, 10),
     "min_mass_ratio": (0.01, 0.95),
+    "min_mass": (0, 1000),
     "max_spin": (0.001, 1),
     "max_neutron_star_spin": (0.001, 1),
     "precession_tolerance": (1e-8, 0.1),
