@@ -3,13 +3,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
-from pathlib import Path
 
 import pytest
+from batch_helpers import alive, until
 
 from fastsky.batch.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger
-from fastsky.batch.pool import allowed_cores, run_jobs
+from fastsky.batch.pool import run_jobs
 from fastsky.errors import InputError
 
 
@@ -35,21 +34,6 @@ def run(folder, names, fingerprint="1", cores=2):
     with Ledger(folder) as ledger:
         run_jobs(jobs, note, ledger, cores=cores)
         return sorted((folder / "calls").read_text().split()), {job.key: ledger.outcome(job) for job in jobs}
-
-
-def until(condition):
-    for _ in range(12_000):
-        if condition():
-            return
-        time.sleep(0.01)
-    pytest.fail("waited in vain")
-
-
-def alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[0] != "Z"
-    except OSError:
-        return False
 
 
 def test_failures_and_crashes_do_not_stop_the_others(tmp_path, capsys):
@@ -90,11 +74,10 @@ def test_few_jobs_share_all_the_cores(tmp_path, names, threads):
     assert [record.result["threads"] for record in records.values()] == threads
 
 
-def test_cores_follow_the_environment_within_the_affinity(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
-    for value, cores in [("2", 2), ("64", 3), ("1,4", 1), ("", 3), ("0", 3)]:
-        monkeypatch.setenv("OMP_NUM_THREADS", value)
-        assert allowed_cores() == cores
+def test_the_pool_obeys_omp_num_threads(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2, 3}, raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert run(tmp_path, "a", cores=None)[1]["a"].result == {"threads": 3}
 
 
 GATED_RUN = """

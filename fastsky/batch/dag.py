@@ -22,7 +22,6 @@ from fastsky.errors import InputError
 MEGABYTE = 2**20
 _PROBES = 10  # jobs to try from the top, and as many again from the rest
 _HEADROOM = 1.5  # on measured memory and disk
-_PARENT_MEGABYTES = 150  # the process that feeds the worker
 # A job that HTCondor has held for ten minutes leaves the queue, so that the DAG retries it and then ends.
 # Codes 1, 15 and 16 are holds that the user asked for.
 _STUCK = "JobStatus == 5 && !member(HoldReasonCode, {1, 15, 16}) && time() - EnteredCurrentStatus > 600"
@@ -44,7 +43,7 @@ class Cost:
     """What one job took here, on one core."""
 
     seconds: float
-    memory: int  # peak resident bytes
+    memory: int  # peak resident bytes of the worker and of the process that feeds it
     output: int  # bytes
 
 
@@ -57,11 +56,14 @@ class Plan:
     memory_mb: int
 
 
+def _peak_memory() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def _measured(work: Work, payload: Any, turn: Turn) -> dict[str, float]:
     start = time.process_time()
     work(payload, turn)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": time.process_time() - start, "memory": peak}
+    return {"seconds": time.process_time() - start, "memory": _peak_memory()}
 
 
 def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
@@ -79,7 +81,7 @@ def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
             (record,) = pool.step()
             if record.status == DONE:
                 size = sum((ledger.output / name).stat().st_size for name in job.outputs)
-                return Cost(record.result["seconds"], record.result["memory"], size)
+                return Cost(record.result["seconds"], record.result["memory"] + _peak_memory(), size)
             errors.append(f"{record.key}: {record.error}")
     raise InputError(
         f"None of the {len(tried)} {workload.unit}s tried, of {len(jobs)} still to do, runs here, "
@@ -114,7 +116,7 @@ def write_dag(workload: Workload, ledger: Ledger, site: Site) -> Plan | None:
             replace(workload, jobs=[replace(job, payload=None) for job in workload.jobs]),
             draft / "plan.pickle",
         )
-        memory = 50 * math.ceil((_HEADROOM * cost.memory / MEGABYTE + _PARENT_MEGABYTES) / 50)
+        memory = 50 * math.ceil(_HEADROOM * cost.memory / MEGABYTE / 50)
         _write_descriptions(draft, nodes, memory, site)
         if folder.exists():
             shutil.rmtree(folder)

@@ -23,11 +23,13 @@ from fastsky.io.strain_files import StrainFile, list_files
 from fastsky.io.trigger_file import TriggerFile
 from fastsky.notices import log
 
+_AWAITED_PADDING = 2.0  # seconds after the signal: the least that conditioning may be set to use
+
 
 @dataclass(frozen=True)
 class Planned:
     job: Job
-    complete: bool  # every detector has strain up to the end of the analysis, as far as names tell
+    complete: bool  # every detector has strain to well past the signal, as far as names tell
     seconds: float = 0.0  # of strain analysed, which sets the cost
 
 
@@ -105,7 +107,8 @@ class Planner:
         strain, reach, warnings = self._strain(sources["strain"], trigger, span, file.offsets(key))
         awaited = {ifo for ifo, _ in files["psd"] + files["asd"] if ifo and None not in reach}
         awaited -= set(self._recipe.settings.input.disable_detectors)
-        complete = not warnings and awaited <= reach.keys() and min(reach.values(), default=0) >= end
+        enough = end - round((self._recipe.settings.conditioning.padding - _AWAITED_PADDING) * NANOSECONDS)
+        complete = not warnings and awaited <= reach.keys() and min(reach.values(), default=0) >= enough
         return replace(task, files={**files, "strain": strain}, warnings=warnings), complete, seconds
 
     def _strain(
@@ -114,7 +117,8 @@ class Planner:
         """The files within the span, how far each detector's go, and warnings about those left out."""
         found: dict[tuple[str | None, str], None] = {}
         reach: dict[str | None, float] = {}
-        offered, warnings = set(), []
+        offered: set[str | None] = set()
+        warnings: list[str] = []
         disabled = self._recipe.settings.input.disable_detectors
         for argument in arguments:
             prefix, pattern = split_detector(argument)

@@ -71,7 +71,8 @@ def problem_with(trigger: str | SimpleTrigger, error: Exception) -> str:
     """Triggers are first read outside the workers, where even a reader's bug must not stop the rest."""
     if isinstance(error, InputError):
         return str(error)
-    return f"{trigger if isinstance(trigger, str) else trigger.name} cannot be used: {type(error).__name__}: {error}"
+    name = trigger if isinstance(trigger, str) else trigger.name
+    return f"{name} cannot be used: {type(error).__name__}: {error}"
 
 
 def relocate(task: Task, prefix: str) -> Task:

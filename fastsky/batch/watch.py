@@ -218,5 +218,8 @@ def watch(finder: Finder, recipe: Recipe, ledger: Ledger, wait: float) -> None:
         pool.start_workers()
         watcher = Watcher(finder, recipe, ledger, pool, wait)
         log.info("Watching %s", ", ".join(finder.sources))
-        while True:
-            watcher.step()
+        try:
+            while True:
+                watcher.step()
+        finally:
+            watcher.write_table()

@@ -88,7 +88,7 @@ def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) ->
     for unknown in sorted(set(products) - SUFFIXES.keys()):
         raise InputError(f"--also {unknown} is unknown. Choose from summary, samples and plot.")
     choices = parse_options(options)
-    ignore = [output, Path(output, "condor"), Path(output, "stale"), *filter(None, [options["config"]])]
+    ignore = [output, f"{output}/condor", f"{output}/stale", *filter(None, [options["config"]])]
     finder = Finder(sources, choices.sources, ignore)
     if Path(output).is_dir():
         check_outputs({"the table": Path(output, TABLE)}, sources)

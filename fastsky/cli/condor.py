@@ -155,6 +155,6 @@ def _commands(texts: tuple[str, ...], accounting_group: str | None) -> dict[str,
 
 def _describe(plan: "Plan", unit: str) -> str:
     return (
-        f"{plan.jobs} {unit}s in {plan.parts} jobs. One {unit} took {plan.cost.seconds:.2g} s and "
+        f"{unit.title()}s: {plan.jobs}. Jobs: {plan.parts}. One {unit} took {plan.cost.seconds:.2f} s and "
         f"{plan.cost.memory / 2**20:.0f} MB here, so each job requests {plan.memory_mb} MB."
     )
