@@ -2,11 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := out/demo
-USER_ENV := .venv/installed
+PIP := $(BIN)/python -m pip install -qq
+USER_ENV := .venv/compiled
 DEV_ENV := .venv/installed-dev
 
-.PHONY: help install demo test lint validate benchmark paper catalogue peer-campaign reference-study \
-	batch-study install-check clean
+.PHONY: $(shell awk -F : '/^[a-z-]+:/ {print $$1}' Makefile)
 
 help:  ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-16s %s\n", $$1, $$2}' Makefile
@@ -33,7 +33,13 @@ validate: $(USER_ENV)  ## Run an injection campaign and its P-P test
 	$(BIN)/fastsky validate $(or $(ARGS),bbh-hlv -o out/validate)
 
 benchmark: $(USER_ENV)  ## Time, memory and accuracy beside BAYESTAR
-	$(BIN)/python -m benchmarks.run $(ARGS)
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+accuracy: $(USER_ENV)  ## Hold the maps against exact ones
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+scaling: $(USER_ENV)  ## How time and memory grow
+	$(BIN)/python benchmarks/scaling.py $(ARGS)
 
 paper: $(USER_ENV)  ## Redraw the paper's figures
 	$(BIN)/python benchmarks/paper.py $(ARGS)
@@ -61,12 +67,16 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # The old kernel goes first: its build is optional, and a failed one must not leave a stale library.
-$(USER_ENV): pyproject.toml $(wildcard fastsky/sampler/csrc/*) | $(BIN)/pip
+.venv/installed: pyproject.toml $(wildcard fastsky/sampler/csrc/*) | $(BIN)/pip
 	rm -f fastsky/sampler/*.so
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(PIP) --editable .
+	@touch $@
+
+# Where PYTHONDONTWRITEBYTECODE is set, every run would otherwise compile the package again.
+$(USER_ENV): .venv/installed $(shell find fastsky -name '*.py')
 	$(BIN)/python -m compileall -q fastsky
 	@touch $@
 
 $(DEV_ENV): pyproject.toml | $(USER_ENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(PIP) --editable '.[dev]'
 	@touch $@

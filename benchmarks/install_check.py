@@ -74,7 +74,7 @@ def main() -> None:
             for index, (form, source, compiled) in enumerate(forms):
                 again = ["--force-reinstall", "--no-deps", "--no-cache-dir"] if index else []
                 environment = dict(os.environ) | ({} if compiled else {"CC": str(work / "no-compiler")})
-                run(scripts / "pip", "install", *again, source, cwd=work, env=environment)
+                run(scripts / "pip", "install", "--no-compile", *again, source, cwd=work, env=environment)
                 outcome = run_demo(scripts, Path(tempfile.mkdtemp(dir=work)), compiled, pictures=not index)
                 print(f"{version}, {form}: {outcome}", flush=True)
 

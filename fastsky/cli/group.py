@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 import click
 
@@ -36,6 +37,13 @@ class _LazyGroup(click.Group):
         taken = {flag for parameter in command.params for flag in parameter.opts}
         command.params += [option for option in _VERBOSITY if taken.isdisjoint(option.opts)]
         return command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
+        if args[0] not in COMMANDS and not ctx.resilient_parsing:
+            from fastsky.config import suggestion
+
+            ctx.fail(f"There is no command {args[0]!r}. {suggestion(args[0], COMMANDS)}")
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -189,6 +189,9 @@ def _galaxies(header: Row, rows: list[tuple[str, Row]]) -> Galaxies:
 
     ra = np.radians(column("ra", -180, 360, "0 to 360 degrees, or hours as in 13:09:48.1")) % (2 * np.pi)
     dec = np.radians(column("dec", -90, 90, "-90 to 90 degrees, as in -23.38 or -23:22:53"))
+    unread = [name for name in header if re.match(r"dist(ance)?\s*[(\[]", name.lower())]
+    if unread and "distance" not in roles:
+        raise InputError(f"The galaxy table's column {unread[0]!r} has an unknown unit. Use Mpc, kpc or Gpc.")
     if "distance" in roles:
         distance = column("distance", 0, 1e6, "blank, or 0 to 1e6 Mpc with no thousands separator")
     elif "redshift" in roles:

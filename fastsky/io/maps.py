@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fastsky.arrays import Integers, Reals
 from fastsky.errors import InputError
 from fastsky.io.atomic import PathLike, atomic_path
 from fastsky.io.text import GZIP_MAGIC, one_line, reading
@@ -21,6 +22,7 @@ from fastsky.skymap.skymap import SkyMap
 _DISTANCE_COLUMNS = {"DISTMU": np.inf, "DISTSIGMA": 1.0, "DISTNORM": 0.0}  # with the values for "unknown"
 _MAX_FLAT_ORDER = 11  # 1.6 GB
 _DEFAULT_FLAT_ORDER = 9
+_EMPTY_ORDER, _EMPTY_DENSITY = 6, 1e-7  # per steradian: a millionth of the probability at most
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,7 @@ def read_map(path: PathLike) -> MapFile:
     try:
         with no_downloads(), warnings.catch_warnings(action="ignore"):
             table = read_sky_map(str(Path(path).absolute()), moc=True)  # absolute, so never taken for a URL
-            table.sort("UNIQ")
-            uniq = np.asarray(table["UNIQ"], np.int64)
-            density = np.array(table["PROBDENSITY"], float)
+            uniq, density, rows = _sorted_cells(table["UNIQ"].value, table["PROBDENSITY"].value)
     except MemoryError:
         raise
     except Exception as error:  # astropy has many ways to refuse a file
@@ -63,7 +63,7 @@ def read_map(path: PathLike) -> MapFile:
         raise InputError(f"{path} is not a probability map: its cells must be 0 or more and sum to 1.")
     density /= total
     layers = [
-        np.array(table[name], float) if name in table.colnames else np.full(len(uniq), unknown)
+        np.array(table[name].value[rows], float) if name in table.colnames else np.full(len(uniq), unknown)
         for name, unknown in _DISTANCE_COLUMNS.items()
     ]
     mu, sigma, norm = layers
@@ -76,6 +76,24 @@ def read_map(path: PathLike) -> MapFile:
     elif not (isinstance(mean, float) and isinstance(std, float)):
         mean, std = parameters_to_marginal_moments(density * areas, mu, sigma)
     return MapFile(SkyMap(uniq, density, mu, sigma, norm, float(mean), float(std)), table.meta)
+
+
+def _sorted_cells(uniq: Integers, density: Reals) -> tuple[Integers, Reals, Integers]:
+    """UNIQ, density and the table's row of each cell. The empty sky of a fine flat map is merged."""
+    count, blocks = len(uniq), 12 * 4**_EMPTY_ORDER
+    rows = np.arange(count) if (uniq[1:] > uniq[:-1]).all() else np.argsort(uniq)
+    if count < 16 * blocks or count % blocks or list(uniq[rows[[0, -1]]]) != [count // 3, 4 * count // 3 - 1]:
+        return uniq[rows].astype(np.int64), density[rows].astype(float), rows
+    rows = rows.reshape(blocks, -1)
+    means = density[rows].mean(axis=1, dtype=float)
+    empty = (means >= 0) & (means < _EMPTY_DENSITY)
+    kept = rows[~empty].ravel()
+    merged = 4 * 4**_EMPTY_ORDER + np.flatnonzero(empty)
+    return (
+        np.append(merged, uniq[kept]),
+        np.append(means[empty], density[kept]),
+        np.append(rows[empty, 0], kept),
+    )
 
 
 def flat_order(nside: int | None, skymap: SkyMap) -> int:
@@ -114,7 +132,7 @@ def write_moc(regions: Regions, path: PathLike, level: float) -> None:
     moc = MOC.from_healpix_cells(index.astype(np.uint64), order.astype(np.uint8), int(order.max()))
     buffer = io.BytesIO()
     # The NUNIQ packaging of MOC 1.1, which readers of both versions of the standard take.
-    moc.serialize("fits", pre_v2=True).writeto(buffer)
+    moc.serialize("fits", v1_compatible=True).writeto(buffer)
     with atomic_path(path) as draft:
         _write(draft, buffer, path)
 
