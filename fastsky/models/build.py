@@ -7,9 +7,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from fastsky.arrays import Integers, Reals
 from fastsky.conditioning.data import ConditionedData
 from fastsky.event import Envelope, Template
-from fastsky.likelihood.target import Target
+from fastsky.likelihood.target import Columns, Target
 from fastsky.models.dominant import dominant_overlaps, dominant_target
 
 if TYPE_CHECKING:
@@ -31,9 +34,19 @@ def build_target(
     """The posterior for the sampler, and the template that it was built around."""
     refined = settings.model.refine or "intrinsic" in settings.model.marginals()
     target, template = _compose(data, calibration, settings, refined)
-    if refined:
-        target = replace(target, model={**target.model, "name": f"{target.model['name']}, refined template"})
-    return target, template
+    return _marked_refined(target, template) if refined else target, template
+
+
+def _marked_refined(target: Target, template: Template) -> Target:
+    """Name the refinement, and let each row of the samples hold the values that replaced the trigger's."""
+
+    def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
+        names = "mass1", "mass2", "spin1z", "spin2z"
+        fitted = {name: np.full(len(realisation), float(getattr(template, name))) for name in names}
+        return fitted | target.columns(realisation, orbital_phase)
+
+    name = f"{target.model['name']}, refined template"
+    return replace(target, columns=columns, model={**target.model, "name": name})
 
 
 def _compose(

@@ -23,7 +23,7 @@ def modes_target(
     if refined:
         from fastsky.models.polish import refine_modes
 
-        data = refine_modes(data, basis, settings)
+        data = refine_modes(data, basis.layout, settings)
         basis = fit_basis(data)
     model = ViewModel.of(data, basis, settings)
     density = view_density(model, settings)

@@ -55,7 +55,8 @@ def distorted_target(
     if carrying < min(_TOO_FEW, count / 8):
         warn(f"Only {carrying:.0f} realisations carry weight, so the map may be too narrow.")
     name = f"{target.model['name']}, marginalised over {', '.join(marginals)}"
-    return replace(target, model={**target.model, "name": name, **details, **curves.model})
+    plain = model.coarse().target(density.views(model.affordable(model.view_count) // 2))
+    return replace(target, plain=plain, model={**target.model, "name": name, **details, **curves.model})
 
 
 def _draw_curves(fit: Fit, calibration: Mapping[str, Envelope], settings: "Settings", count: int) -> Curves:

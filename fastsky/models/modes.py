@@ -15,8 +15,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import lal
+import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.arrays import Booleans, Complexes, Integers, Reals
@@ -120,15 +122,15 @@ class Basis:
 def fit_basis(data: ConditionedData) -> Basis:
     """The smallest basis that reproduces LAL's waveforms for the data's template.
 
-    Every fit has at least one waveform more than it needs, so a wrong set of modes leaves a residual.
+    Every fit is held against more waveforms than it needs, so a wrong set of modes leaves a residual.
     """
-    template, weights = data.template, data.weights.sum(axis=0)
-    waveforms: list[Complexes] = []
-    for modes in _PRECESSING_SETS if template.precessing else _ALIGNED_SETS:
+    template, band, weights = data.template, data.band, data.weights.sum(axis=0)
+    separable, waveforms = _separable(template), list[Complexes]()
+    for modes in (_USUAL,) if separable else _PRECESSING_SETS if template.precessing else _ALIGNED_SETS:
         layout = Layout(modes, template.precessing)
-        design = _probe(template, data.band, layout, waveforms)
+        design = _probe(template, band, layout, waveforms, 1 if separable else _enough(layout) + 1)
         misfit = np.array(waveforms)
-        functions = np.linalg.pinv(design) @ misfit
+        functions = fit_functions(template, band, layout) if separable else np.linalg.pinv(design) @ misfit
         misfit -= design @ functions
         if _power(misfit, weights) <= TOLERANCE**2 * _power(waveforms, weights):
             return Basis(template, layout, functions)
@@ -140,8 +142,15 @@ def fit_basis(data: ConditionedData) -> Basis:
 
 def fit_functions(template: Template, band: Band, layout: Layout) -> Complexes:
     """The functions of a layout that is known to suit the approximant: (basis, frequency)."""
-    waveforms: list[Complexes] = []
-    return np.linalg.pinv(_probe(template, band, layout, waveforms)) @ np.array(waveforms)
+
+    def fit(part: Layout, options: Any = None) -> Complexes:
+        waveforms: list[Complexes] = []
+        design = _probe(template, band, part, waveforms, _enough(part), options, first=1)
+        return np.linalg.pinv(design) @ np.array(waveforms)
+
+    if not _separable(template):
+        return fit(layout)
+    return np.concatenate([fit(Layout((mode,), True), _only(mode)) for mode in layout.modes])
 
 
 def turned_spins(template: Template, turn: Reals | float) -> dict[str, Reals]:
@@ -164,15 +173,40 @@ def probes(count: int) -> tuple[Reals, Reals, Reals]:
     return np.arccos(2 * height - 1), 2 * np.pi * azimuth, 2 * np.pi * turn
 
 
-def _probe(template: Template, band: Band, layout: Layout, waveforms: list[Complexes]) -> Complexes:
-    """Add h+ and hx from LAL to the list until they fix the layout's functions, and return the design matrix."""
-    size = len(layout.terms)
-    spare = 1 + size // 20  # large fits need more to stay well conditioned
-    inclination, azimuth, turn = probes((size + 1) // 2 + spare)
-    for index in range(len(waveforms) // 2, len(turn)):
+def _separable(template: Template) -> bool:
+    """Whether to ask LAL for one mode at a time, which takes a quarter as long."""
+    return template.precessing and template.waveform == "IMRPhenomXPHM"
+
+
+def _only(mode: Mode) -> Any:
+    """LAL's options for a waveform of this mode alone."""
+    options, chosen = lal.CreateDict(), lalsim.SimInspiralCreateModeArray()
+    for order in (mode.order, -mode.order):
+        lalsim.SimInspiralModeArrayActivateMode(chosen, mode.degree, order)
+    lalsim.SimInspiralWaveformParamsInsertModeArray(options, chosen)
+    return options
+
+
+def _enough(layout: Layout) -> int:
+    """How many waveforms fix the functions. Large fits need spares to stay well conditioned."""
+    return (len(layout.terms) + 1) // 2 + len(layout.terms) // 20
+
+
+def _probe(
+    template: Template,
+    band: Band,
+    layout: Layout,
+    waveforms: list[Complexes],
+    count: int,
+    options: Any = None,
+    first: int = 0,
+) -> Complexes:
+    """Add LAL's h+ and hx to the list until it holds `count` probes from `first` on; give their weights."""
+    inclination, azimuth, turn = (angles[first:] for angles in probes(first + count))
+    for index in range(len(waveforms) // 2, count):
         phase = azimuth[index] + turn[index]
-        waveforms += polarisations(turned(template, turn[index]), band, inclination[index], phase)
-    return layout.coefficients(inclination, azimuth, turn).reshape(len(waveforms), size)
+        waveforms += polarisations(turned(template, turn[index]), band, inclination[index], phase, options)
+    return layout.coefficients(inclination, azimuth, turn).reshape(2 * count, -1)
 
 
 def _power(waveforms: Iterable[Complexes], weights: Reals) -> float:

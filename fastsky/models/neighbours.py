@@ -20,8 +20,9 @@ from fastsky.models.intrinsic import Guide, MassDraws
 from fastsky.models.masses import NAMES, MassPrior
 from fastsky.models.modes import fit_functions
 from fastsky.models.placement import ViewDensity, Views, effective_count, flattened
-from fastsky.models.polish import Alignment, Fit
+from fastsky.models.polish import Fit
 from fastsky.models.proposal import Proposal
+from fastsky.models.scan import Alignment, shortened
 from fastsky.models.views import Variants, ViewModel
 from fastsky.notices import log, warn
 from fastsky.sampler.chains import survey
@@ -62,7 +63,7 @@ class Neighbours:
                     try:
                         functions = fit_functions(template, data.band, self.model.layout)
                     except InputError:  # no waveform there, and so no weight
-                        functions = np.zeros_like(self.model.basis.functions)
+                        functions = np.zeros((len(self.model.layout.terms), data.band.count), complex)
                     functions *= np.exp(-2j * np.pi * delays[index] * data.band.frequencies)
                 if fresh or datasets:
                     found = precompute(next(datasets) if datasets else data, functions, self.model.grid)
@@ -81,11 +82,12 @@ def explore(
     """
     rng = np.random.default_rng([settings.sampler.seed, 3])
     pool, guessed = _candidates(fit, model, settings, rng)
+    rough = replace(pool, data=shortened(pool.data), model=model.coarse())
     chance, expected = guessed, np.zeros(len(guessed))
     tried, log_likelihood, surveys = np.empty(0, int), np.empty(0), []
     for batch in range(_MOST_BATCHES):
         index, views = _systematic(chance, _BATCH, rng), density.views(_BATCH * _VIEWS_EACH)
-        coarse = replace(pool, model=model.coarse()).take(index, np.zeros(_BATCH))
+        coarse = rough.take(index, np.zeros(_BATCH))
         found = survey(coarse.model.target(views, coarse.variants()), settings.prior, settings.sampler)
         shares = found.realisation_weights.reshape(_VIEWS_EACH, _BATCH) + 1e-30
         log_likelihood = np.append(log_likelihood, found.log_evidence + np.log(shares.sum(axis=0)))

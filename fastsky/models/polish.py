@@ -11,15 +11,18 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.detectors import Network
 from fastsky.errors import InputError
 from fastsky.event import Template
-from fastsky.models.family import own_waveform, waveforms
-from fastsky.models.masses import NAMES, MassPrior
-from fastsky.models.modes import Basis, fit_basis, turned
+from fastsky.models.masses import MassPrior
+from fastsky.models.modes import Layout, fit_basis, turned
 from fastsky.models.placement import ViewDensity
 from fastsky.models.refine import refine
+from fastsky.models.scan import Alignment, inside, scan, shortened
 from fastsky.models.views import ViewModel
 from fastsky.notices import log
-from fastsky.sampler.chains import sample
+from fastsky.sampler.adapt import adapt
 from fastsky.sampler.draws import Draws
+from fastsky.sampler.engine import Engine
+from fastsky.sampler.job import Sums
+from fastsky.sampler.problem import Problem
 from fastsky.waveform import duration, polarisations
 
 if TYPE_CHECKING:
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 
 _PASSES = 3  # each finds the source's place and orientation afresh
 _SETTLED = 0.5  # a pass that adds less to ln L is the last
-_STEPS = 25
+_STEPS, _LAST_STEPS = 25, 3  # on the shortened data, and then on the whole
 _TETHER = np.array([0.0, 1.0, 0.0, 0.5])  # keeps what the data do not measure near its starting value
 _WALL = 30.0  # pushes a point back inside the prior's bounds
 
@@ -46,9 +49,13 @@ class Fit:
     ) -> Self:
         """The best draw of a short run."""
         views = density.views(model.affordable(model.view_count) // 2)
-        brief = replace(settings.sampler, effective_samples=5000, samples=1, max_calls=None)
-        chains = sample(model.coarse().target(views), settings.prior, brief)
-        draws = Draws.of(chains.problem, chains.states[:, -8:].reshape(len(chains.states), -1))
+        problem, engine = (
+            Problem.of(model.coarse().target(views), settings.prior),
+            Engine.of(settings.sampler),
+        )
+        job = adapt(problem, engine, 1000)[0]
+        states = engine.advance(job, Sums.empty(job.proposal), 256, 32)
+        draws = Draws.of(problem, states.reshape(len(states), -1))
         free_phase = len(model.layout.orders) == 1
         overlap = np.abs(draws.overlap) if free_phase else np.maximum(draws.overlap.real, 1e-9)
         phase = np.angle(draws.overlap) / 2 if free_phase else draws.orbital_phase
@@ -64,53 +71,40 @@ class Fit:
         return _project(self.data, _seen(self.data.template, self.data, *self.place[:3]), *self.place[3:])
 
 
-class Alignment:
-    """The turn of the orbit and the delay that bring a nearby template's dominant mode into step."""
-
-    def __init__(self, data: ConditionedData) -> None:
-        bins = np.unique(np.geomspace(1, data.band.count, 1024).astype(int) - 1)
-        self.template, self.frequencies = data.template, data.band.frequencies[bins]
-        self.reference = own_waveform(data.template, self.frequencies)
-        self.weights = np.add.reduceat(data.weights.sum(axis=0), bins)
-
-    def __call__(self, template: Template) -> tuple[float, float]:
-        values = np.array([[getattr(template, name) for name in NAMES]])
-        product = waveforms(self.template, values, self.frequencies)[0] * self.reference.conj()
-        if not product.any():
-            return 0.0, 0.0
-        root = np.sqrt(self.weights * np.abs(product))
-        slope, offset = np.polyfit(self.frequencies, np.unwrap(np.angle(product)), 1, w=root)
-        return -offset / 2, slope / (2 * np.pi)
-
-
-def refine_modes(data: ConditionedData, basis: Basis, settings: "Settings") -> ConditionedData:
+def refine_modes(data: ConditionedData, layout: Layout, settings: "Settings") -> ConditionedData:
     """Like `refine`, but fitting the whole model. In-plane spins keep the template's values.
 
-    The dominant mode's fit escapes a poor template but is biased, so both are tried as starting points.
+    The dominant mode's fit escapes a poor template but is biased, so it is only one of the starting points.
     """
-    prior = MassPrior.around(data.template, settings.model)
-    given, aligned = _located(data, basis, settings), refine(data, settings)
-    starts = given, _located(aligned, fit_basis(aligned), settings)
-    best = max((_climb(start, prior) for start in starts), key=lambda fit: fit.log_likelihood)
+    prior, aligned = MassPrior.around(data.template, settings.model), refine(data, settings)
+    short = shortened(aligned)
+    others = [aligned.template]
+    if layout.precessing:
+        others = scan(short, prior, np.random.default_rng([settings.sampler.seed, 4]))
+    starts = [(data, shortened(data)), *((aligned, replace(short, template=other)) for other in others)]
+    climbs = [(_climb(_located(start, settings), prior), whole) for whole, start in starts]
+    best, whole = max(climbs, key=lambda climb: climb[0].log_likelihood)
     for _ in range(_PASSES):
-        other = _climb(_located(best.data, fit_basis(best.data), settings), prior)
-        gain = other.log_likelihood - best.log_likelihood
-        best = other if gain > 0 else best
-        if gain < _SETTLED:
+        other = _climb(_located(best.data, settings), prior)
+        if other.log_likelihood < best.log_likelihood + _SETTLED:
             break
-    snrs = (np.sqrt(2 * max(fit.log_likelihood, 0)) for fit in (given, best))
-    log.info("Refined the template with %s from SNR %.2f to %.2f", basis.layout.name, *snrs)
+        best = other
+    best = _climb(replace(best, data=replace(whole, template=best.data.template)), prior, _LAST_STEPS)
+    log.info(
+        "Refined the template with %s to SNR %.2f", layout.name, np.sqrt(2 * max(best.log_likelihood, 0))
+    )
     return best.data
 
 
-def _located(data: ConditionedData, basis: Basis, settings: "Settings") -> Fit:
+def _located(data: ConditionedData, settings: "Settings") -> Fit:
+    basis = fit_basis(data)
     model = ViewModel.of(
         data, basis, replace(settings, model=replace(settings.model, precession="harmonics"))
     )
     return Fit.best(data, model, ViewDensity.even(basis.layout.precessing), settings)
 
 
-def _climb(start: Fit, prior: MassPrior) -> Fit:
+def _climb(start: Fit, prior: MassPrior, steps_allowed: int = _STEPS) -> Fit:
     """Least squares on the whitened residual, over the masses, the aligned spins and the place together."""
     from scipy.optimize import approx_fprime, least_squares
 
@@ -119,7 +113,7 @@ def _climb(start: Fit, prior: MassPrior) -> Fit:
 
     @lru_cache(maxsize=8)
     def seen(point: tuple[float, ...], inclination: float, azimuth: float, turn: float) -> Complexes:
-        template = _inside(prior, np.array(point))
+        template = inside(prior, np.array(point))
         more, delay = align(template)
         try:
             pair = _seen(template, data, inclination, azimuth, turn + more)
@@ -129,7 +123,7 @@ def _climb(start: Fit, prior: MassPrior) -> Fit:
 
     def residuals(x: Reals) -> Reals:
         misfit = root * (data.strain - _project(data, seen(tuple(x[:4]), *x[4:7]), *x[7:]))
-        outside = x[:4] - replace(prior, template=_inside(prior, x[:4])).centre
+        outside = x[:4] - replace(prior, template=inside(prior, x[:4])).centre
         return np.concatenate([misfit.ravel().view(float), _TETHER * (x[:4] - origin), _WALL * outside])
 
     # The differences must stand well above the roughness of LAL's interpolated waveforms.
@@ -143,25 +137,14 @@ def _climb(start: Fit, prior: MassPrior) -> Fit:
         method="lm",
         x_scale="jac",
         ftol=0.01 / data.strain.size,  # the cost is about one per bin
-        max_nfev=_STEPS,
+        max_nfev=steps_allowed,
     ).x  # fmt: skip
-    template = _inside(prior, x[:4])
+    template = inside(prior, x[:4])
     x[6:8] += align(template)
     fit = Fit(replace(data, template=template), x[4:], 0.0)
     signal = fit.signal
     value = float(np.sum(data.weights * ((data.strain - signal / 2) * signal.conj()).real))
     return replace(fit, log_likelihood=value)
-
-
-def _inside(prior: MassPrior, point: Reals) -> Template:
-    """The template at a point, or at a nearby one within the prior's bounds."""
-    point = point.copy()
-    point[0] = np.clip(point[0], *np.log(prior.chirp_mass))
-    point[1] = np.clip(point[1], 0, prior.max_asymmetry)
-    values = prior.parameters(point)
-    limits = np.array(prior.max_spins)[:: 1 if prior.template.mass1 >= prior.template.mass2 else -1]
-    values[2:] = np.clip(values[2:], -limits, limits)
-    return replace(prior.template, **dict(zip(NAMES, values.tolist(), strict=True)))
 
 
 def _seen(

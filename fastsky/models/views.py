@@ -138,7 +138,9 @@ def view_density(model: ViewModel, settings: "Settings") -> ViewDensity:
     density = ViewDensity.even(model.layout.precessing)
     for _ in range(_ROUNDS):
         views = density.views(model.affordable(model.view_count) // 2)
-        weights = survey(model.coarse().target(views), settings.prior, settings.sampler).realisation_weights
+        weights = survey(
+            model.coarse().target(views), settings.prior, settings.sampler, 2000
+        ).realisation_weights
         density = density.following(views, weights)
         if effective_count(weights) >= _RESOLVED:
             break

@@ -1,0 +1,127 @@
+"""A rough, wide search of masses and aligned spins for a precessing signal.
+
+A waveform without precession locks on to one of the signal's precession harmonics, and not always the
+leading one. A climb from there can end on a side peak, so this looks at the others too.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastsky.arrays import Reals
+from fastsky.conditioning.data import Band, ConditionedData
+from fastsky.errors import InputError
+from fastsky.event import Template
+from fastsky.likelihood.overlaps import precompute
+from fastsky.likelihood.timegrid import TimeGrid
+from fastsky.models.family import own_waveform, waveforms
+from fastsky.models.masses import NAMES, MassPrior
+from fastsky.models.modes import QUADRUPOLE, Layout, fit_functions
+from fastsky.models.precession import precession_angle
+from fastsky.waveform import duration
+
+_LOST_POWER = 1e-3  # of the dominant mode, above the top of the shortened band
+_AFTER = 0.4  # seconds kept past the trigger
+_REACH = np.array([0.2, 0.15, 0.3, 0.3])  # how far to scatter where the phase does not hold a point back
+_SHARPNESS = (2.0, 3.0, 5.0, 8.0)  # each generation scatters as far as the errors would be at this SNR
+_PARENTS, _CHILDREN = 6, 12
+
+
+def shortened(data: ConditionedData) -> ConditionedData:
+    """Nearly the same likelihood on far fewer bins: good for finding the way, and not for the map."""
+    power = np.cumsum(
+        data.weights.sum(axis=0) * np.abs(own_waveform(data.template, data.band.frequencies)) ** 2
+    )
+    # Higher harmonics reach further.
+    top = min(int(1.3 * np.searchsorted(power, (1 - _LOST_POWER) * power[-1])), data.band.count)
+    factor = max(1, min(int(1 / data.band.step / (duration(data.template) + 2 * _AFTER)), top // 64))
+    skip = -data.band.first % factor
+    count = (top - skip) // factor
+    kept = slice(skip, skip + count * factor)
+    band = Band(data.band.step * factor, (data.band.first + skip) // factor, count)
+    times = np.fft.ifft((data.weights * data.strain)[:, kept])
+    after = int(_AFTER * band.step * count)
+    filtered = np.fft.fft(np.hstack([times[:, :after], times[:, after - count :]])) * factor
+    weights = data.weights[:, kept].reshape(len(times), count, factor).sum(axis=2)
+    strain = np.divide(filtered, weights, out=np.zeros_like(filtered), where=weights > 0)
+    return replace(data, band=band, strain=strain, weights=weights)
+
+
+class Alignment:
+    """The turn of the orbit and the delay that bring a nearby template's dominant mode into step."""
+
+    def __init__(self, data: ConditionedData) -> None:
+        low, high = data.band.frequencies[[0, -1]]
+        self.template, self.frequencies = data.template, np.geomspace(low, high, 512)
+        self.reference = own_waveform(data.template, self.frequencies)
+        smooth = np.interp(self.frequencies, data.band.frequencies, data.weights.sum(axis=0))
+        self.weights = smooth * self.frequencies
+
+    def __call__(self, template: Template) -> tuple[float, float]:
+        phase, weights = self.compare(np.array([getattr(template, name) for name in NAMES]))
+        if np.count_nonzero(weights) < 3:
+            return 0.0, 0.0
+        slope, offset = np.polyfit(self.frequencies, phase, 1, w=np.sqrt(weights))
+        return -offset / 2, slope / (2 * np.pi)
+
+    def compare(self, parameters: Reals) -> tuple[Reals, Reals]:
+        """The phase gained over the reference at these values of NAMES, and each frequency's weight."""
+        product = waveforms(self.template, parameters[None], self.frequencies)[0] * self.reference.conj()
+        return np.unwrap(np.angle(product)), self.weights * np.abs(product)
+
+
+def scan(data: ConditionedData, prior: MassPrior, rng: np.random.Generator) -> list[Template]:
+    """The two best templates found around the data's own, which should be the best aligned one."""
+    align, centre = Alignment(data), replace(prior, template=data.template).centre
+    slopes, harmonic = _phase_slopes(align, prior, centre)
+    grid = TimeGrid.covering((-0.03, 0.03), 0.5 / data.band.frequencies[-1])
+
+    def spread(snr: float) -> Reals:
+        return np.linalg.inv(snr**2 * slopes @ slopes.T + np.diag(_REACH**-2))
+
+    leap = spread(10.0) @ slopes @ harmonic * 10.0**2
+    parents = np.vstack([prior.centre, centre + np.outer([0, 1, -1, 2, -2], leap)])
+    points, scores = np.empty((0, 4)), np.empty(0)
+    for snr in _SHARPNESS:
+        steps = rng.multivariate_normal(np.zeros(4), spread(snr), (len(parents), _CHILDREN), method="eigh")
+        children = np.vstack([*(parents[:, None] + steps), *([] if len(points) else [parents])])
+        templates = [inside(prior, child) for child in children]
+        points = np.vstack([points, *(replace(prior, template=one).centre for one in templates)])
+        scores = np.append(scores, [_score(data, one, align(one)[1], grid) for one in templates])
+        parents = points[np.argsort(-scores)[:_PARENTS]]
+    return [inside(prior, point) for point in parents[:2]]
+
+
+def inside(prior: MassPrior, point: Reals) -> Template:
+    """The template at a point, or at a nearby one within the prior's bounds."""
+    point = point.copy()
+    point[0] = np.clip(point[0], *np.log(prior.chirp_mass))
+    point[1] = np.clip(point[1], 0, prior.max_asymmetry)
+    values = prior.parameters(point)
+    limits = np.array(prior.max_spins)[:: 1 if prior.template.mass1 >= prior.template.mass2 else -1]
+    values[2:] = np.clip(values[2:], -limits, limits)
+    return replace(prior.template, **dict(zip(NAMES, values.tolist(), strict=True)))
+
+
+def _phase_slopes(align: Alignment, prior: MassPrior, centre: Reals) -> tuple[Reals, Reals]:
+    """The phase's slopes (4, frequency) and the precession angle, whitened and free of time and phase."""
+    step, weights = 1e-5, align.weights * np.abs(align.reference) ** 2
+    changes = [align.compare(values)[0] / step for values in prior.parameters(centre - step * np.eye(4))]
+    root = np.sqrt(weights / weights.sum())
+    curves = np.vstack([np.negative(changes), precession_angle(align.template, align.frequencies)]) * root
+    free = np.linalg.qr(np.column_stack([root, root * align.frequencies]))[0]
+    curves -= curves @ free @ free.T
+    return curves[:4], curves[4]
+
+
+def _score(data: ConditionedData, template: Template, delay: float, grid: TimeGrid) -> float:
+    """SNR^2 with any mixture of the five precession harmonics in each detector, which forgives the view."""
+    try:
+        functions = fit_functions(replace(template, approximant=None), data.band, Layout(QUADRUPOLE, True))
+    except InputError:
+        return 0.0
+    found = precompute(data, functions * np.exp(-2j * np.pi * delay * data.band.frequencies), grid)
+    # The ridge keeps noise from being fitted by harmonics that are too faint to be seen.
+    ridge = 0.02 * np.einsum("dkk->d", found.gram).real[:, None, None] * np.eye(len(functions)) + 1e-300
+    power = (found.series.conj() * np.linalg.solve(found.gram + ridge, found.series)).real.sum(axis=1)
+    return float(power.max(axis=1).sum())
