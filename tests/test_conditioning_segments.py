@@ -203,8 +203,10 @@ def test_an_early_warning_needs_no_data_near_the_merger():
     assert np.abs(whole).max() > 15
     assert np.abs(overlaps(data).snr_series - whole).max() < 0.02 * np.abs(whole).max()
 
-    data, warnings = conditioned(cropped(early, -60, -15))
+    data, warnings = conditioned(cropped(early, -60, -14))
     assert data.template.f_high < 50 and "f_high is lowered" in warnings[0]
+    with pytest.raises(InputError, match=r"20\.00 s before the trigger and 5\.\d+ s short"):
+        conditioned(cropped(early, -60, -20))
     with pytest.raises(InputError, match="for an early warning, give the template an f_high"):
         conditioned(cropped(event, -60, -10.8))
 

@@ -120,7 +120,7 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
     span = analysis_span(template, settings)
     signal = chirp.start_time(template, template.f_low), span[1] - settings.padding
     early = chirp.is_early_warning(template)
-    # The last second or so of the signal must be there. An early warning can give up its last half.
+    # The signal's last second must be there, but an early warning's data may stop half as early again.
     core = (signal[1] + max(signal[0], 2 * signal[1])) / 2 if early else min(signal[1], 0.0)
     needed = core - _TAPER, (core if early else signal[1]) + _SHORTEST_TAPER
     _require_coverage(name, strain, trigger, needed)
