@@ -46,7 +46,7 @@ class Quadrature:
         self.forms = np.array([abs(a) ** 2, abs(b) ** 2, 2 * (a * b.conj()).real, 2 * (a * b.conj()).imag])
         self.weights = np.tile(weights, len(psi))
 
-        # With x = R / r, the integral of r^k exp(-x^2 / 2) I0(rho x) is R^(k + 1) times one from R / farthest.
+        # With x = R / r, an integral of r^k up to the limit is R^(k + 1) times one from x = R / limit.
         rho = np.arange(0, self.snr + 1, _SNR_STEP)[:, None]
         x = np.arange(0.5, (self.snr + 8) / _LIMIT_STEP) * _LIMIT_STEP
         profile = np.exp(-((x - rho) ** 2) / 2) * special.i0e(rho * x)
@@ -83,7 +83,7 @@ class Quadrature:
         return np.array([(total * amplitude ** (3 + k)) @ self.weights for k, total in enumerate(sums)])
 
 
-def write_exact_map(data: ConditionedData, path: Path, rounds: int = 7, split: int = 1536) -> None:
+def write_exact_map(data: ConditionedData, path: Path, rounds: int = 8, split: int = 1536) -> None:
     """Start from order 5, and in each round split the heaviest cells."""
     quadrature = Quadrature(data)
 
@@ -94,8 +94,12 @@ def write_exact_map(data: ConditionedData, path: Path, rounds: int = 7, split: i
     order, index = np.full(12288, 5), np.arange(12288)
     values = evaluate(order, index)
     for _ in range(rounds):
-        # Favouring large cells keeps a thin ring from slipping between their centres.
-        rank = np.argsort(np.where(order < 11, -values[:, 0] / 8.0**order, 1))
+        # A thin ring can slip between the centres of large cells, so a heavy neighbour counts too.
+        starts = index << 2 * (11 - order)
+        along = np.argsort(starts)
+        neighbours = healpy.get_all_neighbours(2**order, index, nest=True) << 2 * (11 - order)
+        nearby = values[along[np.searchsorted(starts[along], neighbours, "right") - 1], 0].max(axis=0)
+        rank = np.argsort(np.where(order < 11, -(values[:, 0] + 0.3 * nearby) / 8.0**order, 1))
         parents, rest = rank[:split], rank[split:]
         children = np.repeat(order[parents] + 1, 4), (4 * index[parents, None] + np.arange(4)).ravel()
         order, index = np.append(order[rest], children[0]), np.append(index[rest], children[1])

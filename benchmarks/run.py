@@ -1,6 +1,6 @@
 """fastsky beside BAYESTAR, in one run on an idle machine. Prints Markdown tables; takes about five minutes.
 
-This process imports nothing large before the last table, since a child's peak memory starts from its parent's.
+Nothing large is imported before the last table, since a child's peak memory starts from its parent's.
 """
 
 import json

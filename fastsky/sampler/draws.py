@@ -107,7 +107,8 @@ def _complete(problem: Problem, draws: Draws, random: "np.random.Generator") -> 
 def snr_series(problem: Problem, states: Reals) -> tuple[Complexes, Reals]:
     """The best draw's z(t) as (detector, time), and its peak among each detector's likely arrival times."""
     target, draws = problem.target, Draws.of(problem, states[:, -1])
-    best = np.argmax(np.abs(draws.overlap) ** 2 / draws.norm)
+    fit = np.abs(draws.overlap) ** 2 / draws.norm / 2
+    best = np.argmax(fit if target.log_noise is None else fit + target.log_noise[draws.realisation])
     series, gram = target.series[draws.realisation[best]], target.gram[draws.realisation[best]]
     shape = draws.coefficients[best] if target.orders else np.ones((len(gram), 1))
     sigma = np.sqrt(np.einsum("dj,djk,dk->d", shape.conj(), gram, shape).real)
