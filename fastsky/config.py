@@ -41,7 +41,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     from fastsky.io.text import read_text
 
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path).replace("\xa0", " "))  # as pasted from a web page
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 

@@ -123,6 +123,8 @@ def test_missing_trigger_psd_or_output(capsys, inputs):
 def test_no_input_is_overwritten(capsys, inputs, pattern):
     (path,) = Path(inputs[0]).parent.glob(pattern)
     assert "would overwrite the input" in refuse(capsys, "localize", *inputs, "-o", path)
+    in_folder = [inputs[0], f"--strain={path.parent}", *inputs[2:]]
+    assert "would overwrite the input" in refuse(capsys, "localize", *in_folder, "-o", path)
 
 
 def test_a_fault_is_one_line_with_exit_1_and_the_map_precedes_the_picture(capsys, monkeypatch, inputs):
@@ -172,7 +174,11 @@ def test_main_path_stays_light_and_starts_no_thread_pool(inputs):
 
 
 def test_omp_num_threads_reaches_the_sampler_unchanged():
-    code = "import os; from fastsky.cli.process import run_and_exit as r; r(lambda: int(os.getenv('OMP_NUM_THREADS', 0)))"
+    code = """
+import os
+from fastsky.cli.process import run_and_exit
+run_and_exit(lambda: int(os.getenv("OMP_NUM_THREADS", 0)))
+"""
     assert python(code, env={"OMP_NUM_THREADS": "7"}).returncode == 7
     assert python(code).returncode == 0
 

@@ -1,12 +1,14 @@
 """`fastsky localize`: one trigger to one map."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from fastsky.cli.options import FILE, Choices, parse_options, shared_options
 from fastsky.cli.process import quick_imports, release_openmp
+from fastsky.errors import InputError
 from fastsky.io.atomic import PathLike, check_outputs
 from fastsky.skymap.canvas import offline, picture_format
 
@@ -50,7 +52,7 @@ def command(
     summary_file = None if summary == "-" else summary
     check_outputs(
         {"-o": output, "--summary": summary_file, "--samples": samples, "--plot": plot},
-        [trigger, options["config"] or "", *_named_files(choices)],
+        _input_files(trigger, options["config"], choices),
     )
     if plot is not None:
         picture_format(plot)
@@ -87,10 +89,16 @@ def localize_to_files(
     return localization
 
 
-def _named_files(choices: Choices) -> list[str]:
-    """Every file that the flags may name, with or without a detector in front."""
-    import glob
+def _input_files(trigger: str, config: str | None, choices: Choices) -> Iterator[PathLike]:
+    """Every file that the arguments stand for, those in folders and caches included."""
+    from fastsky.io.paths import expand, split_detector
+    from fastsky.io.strain_files import list_files
 
-    texts = [text for values in choices.sources.values() for text in values]
-    names = texts + [text[3:] for text in texts if text[2:3] == ":"]
-    return names + [match for name in names for match in glob.glob(name)]  # noqa: PTH207
+    yield from (trigger, config or "")
+    for flag in ("strain", "psd", "asd", "calibration"):
+        for argument in choices.sources.get(flag, ()):
+            with suppress(InputError):  # its reader will say so
+                pattern = split_detector(argument)[1]
+                yield from expand(pattern)
+                if flag == "strain":
+                    yield from (file.path for file in list_files(pattern))

@@ -50,7 +50,7 @@ def _through_stream(path: Path) -> Iterator[Path]:
 
 def check_outputs(outputs: Mapping[str, PathLike | None], inputs: Iterable[PathLike] = ()) -> None:
     """Stop unless each output, keyed by its flag, can be written without harm to an input or another."""
-    taken = {_identity(Path(path)): f"the input {path}" for path in inputs if os.path.isfile(path)}  # noqa: PTH113
+    taken: dict[object, tuple[str, PathLike]] = {}
     for flag, name in outputs.items():
         if name is None:
             continue
@@ -62,10 +62,15 @@ def check_outputs(outputs: Mapping[str, PathLike | None], inputs: Iterable[PathL
             fault = f"{error.strerror}. Choose another path"
         if fault:
             raise InputError(f"Cannot write {flag} {name}: {fault}.")
-        identity = _identity(Path(name))
-        if identity in taken:
-            raise InputError(f"{flag} {name} would overwrite {taken[identity]}. Choose another name.")
-        taken[identity] = f"the output of {flag}"
+        other = taken.setdefault(_identity(name), (flag, name))[0]
+        if other != flag:
+            raise InputError(f"{flag} {name} would overwrite the output of {other}. Choose another name.")
+    if any(Path(name).exists() for _, name in taken.values()):  # listing the inputs can be slow
+        for path in inputs:
+            if clash := taken.get(_identity(path)):
+                raise InputError(
+                    f"{clash[0]} {clash[1]} would overwrite the input {path}. Choose another name."
+                )
 
 
 def _why_unwritable(name: str) -> str | None:
@@ -81,9 +86,10 @@ def _why_unwritable(name: str) -> str | None:
     return None
 
 
-def _identity(path: Path) -> object:
+def _identity(path: PathLike) -> object:
     """Equal for two names of one file."""
-    if not path.exists():
+    try:
+        status = Path(path).stat()
+    except OSError:
         return os.path.realpath(path)
-    status = path.stat()
     return status.st_dev, status.st_ino

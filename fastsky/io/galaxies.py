@@ -16,6 +16,7 @@ from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.io.atomic import PathLike
 from fastsky.io.text import MEBIBYTE, decode, one_line, read_bytes
+from fastsky.notices import warn
 
 TABLE_LIMIT = 256 * MEBIBYTE
 _HEADER_LINES = 1000
@@ -74,6 +75,10 @@ def read_galaxies(path: PathLike) -> Galaxies:
         header, rows = _astropy_rows(io.BytesIO(data), "votable", path)
     else:
         header, rows = _text_rows(text, path)
+        if b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
+            warn(
+                f"{path} is not UTF-8, so it was read as Windows-1252. Names may be garbled; numbers are not."
+            )
     if not {"ra", "dec"} <= _roles(header).keys():
         raise InputError(f"{path} has no header row with columns ra and dec. Add one, or rename the columns.")
     if not rows:
