@@ -1,5 +1,7 @@
 """Input files for the readers' tests, written by other libraries than ours."""
 
+import warnings
+
 import h5py
 import lal
 import lalframe
@@ -58,7 +60,7 @@ def write_gwosc(folder, detector, first, last, rate=RATE, quality=None, injectio
     return path
 
 
-def write_frame(path, first, last, channels):
+def make_frame(first, last, channels):
     """`channels` maps names to arrays, which set each one's type and rate."""
     epoch = lal.LIGOTimeGPS(START + first)
     frame = lalframe.FrameNew(epoch, last - first, "test", 0, 0, 0)
@@ -70,7 +72,11 @@ def write_frame(path, first, last, channels):
         )
         series.data.data = values
         getattr(lalframe, f"FrameAdd{kind}TimeSeriesProcData")(frame, series)
-    lalframe.FrameWrite(frame, str(path))
+    return frame
+
+
+def write_frame(path, first, last, channels):
+    lalframe.FrameWrite(make_frame(first, last, channels), str(path))
     return path
 
 
@@ -99,8 +105,11 @@ def write_seconds(folder, detector, seconds, state=lambda second: 0x7FF):
 
 def write_coincs(path, program="pycbc", count=1, slide=0.0, f0=0.0, base64=False, psds=True, reference=None):
     """H1-L1 coincs with IDs from 7 and SNR series, written by igwn_ligolw. Returns the series as stored."""
-    import lal.series
     from igwn_ligolw import ligolw, lsctables, utils
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # its new home is missing from older LALSuites
+        from lal import series as series_xml
 
     document = ligolw.Document()
     root = document.appendChild(ligolw.LIGO_LW())
@@ -158,12 +167,12 @@ def write_coincs(path, program="pycbc", count=1, slide=0.0, f0=0.0, base64=False
         epoch = lal.LIGOTimeGPS(row["end_time"], row["end_time_ns"]) - 4 / 512
         series = lal.CreateCOMPLEX8TimeSeries("snr", epoch, 0, 1 / 512, lal.DimensionlessUnit, len(stored))
         series.data.data = stored
-        element = root.appendChild(lal.series.build_COMPLEX8TimeSeries(series, encoding=encoding))
+        element = root.appendChild(series_xml.build_COMPLEX8TimeSeries(series, encoding=encoding))
         element.appendChild(ligolw.Param.from_pyvalue("event_id", row["event_id"]))
     spectra = {}
     for name in sites if psds else ():
         spectra[name] = lal.CreateREAL8FrequencySeries("psd", 0, f0, 4.0, lal.SecondUnit, 8)
         spectra[name].data.data = 1e-46 * np.arange(1.0, 9.0)
-    lal.series.make_psd_xmldoc(spectra, root, encoding=encoding)
+    series_xml.make_psd_xmldoc(spectra, root, encoding=encoding)
     utils.write_filename(document, str(path))
     return stored

@@ -6,6 +6,7 @@ import random
 import tracemalloc
 
 import h5py
+import lalframe
 import numpy as np
 import pytest
 from input_files import (
@@ -13,6 +14,7 @@ from input_files import (
     SECOND,
     START,
     each_saving,
+    make_frame,
     refusal,
     samples,
     span,
@@ -202,6 +204,17 @@ def test_a_missing_frame_is_a_named_gap(tmp_path, lost):
     strain = read(tmp_path)["L1"]
     assert_holds(strain, missing=[lost])
     assert strain.gaps == ((*span(lost, lost + 1), "no file covers it"),)
+
+
+def test_several_frames_in_one_file(tmp_path):
+    path = tmp_path / "a.gwf"
+    file = lalframe.FrameUFrFileOpen(str(path), "w")
+    for second in (0, 1, 2, 4, 5, 6):
+        lalframe.FrameUFrameHWrite(
+            file, make_frame(second, second + 1, {"H1:X": samples(second, second + 1)})
+        )
+    del file  # closes it
+    assert_holds(read(path)["H1"], missing=[3])
 
 
 def test_data_that_stop_short_are_not_padded(tmp_path):

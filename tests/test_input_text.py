@@ -74,9 +74,20 @@ def test_separators_and_decimal_commas(tmp_path, row, decimal):
         "".join(f"{f} {s}\n" for f, s in reversed(ROWS)),
         "".join(f"{f} {s}\n" for f, s in [ROWS[0], *ROWS]),
         CLEAN.replace("e-", "D-"),
+        CLEAN.replace("-", "\u2212").replace("1000", "1\xa0000").replace("10.", "\uff11\uff10\uff0e"),
+        "PSD,Frequency (Hz)\n" + "".join(f"{s},{f}\n" for f, s in ROWS),
         gzip.compress(CLEAN[:40].encode()) + gzip.compress(CLEAN[40:].encode()),
     ],
-    ids=["csv", "comma and space", "falling", "repeated row", "fortran", "gzip in two members"],
+    ids=[
+        "csv",
+        "comma and space",
+        "falling",
+        "repeated row",
+        "fortran",
+        "typeset",
+        "frequency last",
+        "gzip in two members",
+    ],
 )
 def test_other_layouts(tmp_path, content):
     spectrum = spectrum_of(tmp_path, content)
@@ -88,6 +99,9 @@ def test_other_layouts(tmp_path, content):
     [
         ("", "no rows"),
         ("10 1e-46\n", "only one row"),
+        ("f,psd\nn/a,1e-46\n20,1e-46\n30,1e-46\n", "line 2"),
+        ("Freq,L1,H1\n10,1e-46,\n20,1e-46,\n", "names 3 columns but fills 2"),
+        ("Freq L1 H1\n10 1e-46 0\n20 1e-46 0\n", "not for H1"),
         ("10 1e-46\n20 oops\n", "line 2"),
         ("10 1e-46\n20 1e-46\n30\n", "line 3"),
         ("10 1e-46 1e-46\n20 1e-46 1e-46\n", "3 columns"),

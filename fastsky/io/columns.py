@@ -8,12 +8,14 @@ import numpy as np
 from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.io.paths import Argument
+from fastsky.io.text import plain
 
 _HEADER_LIMIT = 1000  # lines
 _LINE_LIMIT = 10_000  # characters
 _COMMENT = re.compile(r"[#%!]|//")
 _QUOTED = re.compile(r"""(["'])([^"']*)\1""")
-_SPELLING = str.maketrans({"\u2212": "-", "D": "e", "d": "e"})
+_BROKEN_ROW = re.compile(r"[^#%][^,;\t]*[,;\t]\s*[0-9][0-9.,]*+[eE][-+][0-9]+([,;\t].*)?")
+_SPELLING = str.maketrans({"D": "e", "d": "e"})
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,12 @@ class Columns:
 
 def parse_columns(text: str, name: Argument) -> Columns:
     """Whatever precedes the first row of numbers is header. After it, any other text is an error."""
-    lines = text.split("\n")
+    lines = plain(text).split("\n")
     first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
     if first is None:
-        raise InputError(f"{name} holds no rows of numbers. Check that it is the file you meant.")
+        raise InputError(f"{name} holds no rows of only numbers. Check that it is the file you meant.")
+    if first and _BROKEN_ROW.fullmatch(lines[first - 1][:_LINE_LIMIT].strip()):
+        first -= 1  # so that it is reported, and not taken for a title
     values: Reals
     try:
         values = np.loadtxt(lines[first:], ndmin=2)

@@ -6,6 +6,7 @@ from typing import Any
 from fastsky.errors import InputError
 from fastsky.event import Trigger
 from fastsky.io.inspiral import inspiral_trigger, is_conjugated
+from fastsky.io.text import plain
 from fastsky.io.trigger_file import Overrides, TriggerFile
 
 
@@ -58,4 +59,4 @@ def _lowered(values: Any) -> dict[str, Any]:
 
 
 def _text(value: Any) -> str:
-    return "" if value is None else str(value).strip()
+    return "" if value is None else plain(str(value)).strip()

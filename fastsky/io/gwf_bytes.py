@@ -20,10 +20,10 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 def checksum_fails(data: bytes) -> bool:
-    """Whether a whole file of version 8 or later carries a checksum, and a wrong one."""
+    """Whether a whole file of version 8 carries a checksum, and a wrong one."""
     if len(data) < 2 * _HEADER:
         return True
-    if data[5] < 8 or data[39] != 1:
+    if data[5] != 8 or data[39] != 1:
         return False
     size = len(data) - 4
     message = data[:size] + size.to_bytes((size.bit_length() + 7) // 8, "little")

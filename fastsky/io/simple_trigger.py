@@ -7,6 +7,7 @@ from typing import Any
 from fastsky.errors import InputError
 from fastsky.event import Trigger
 from fastsky.gps import parse_gps
+from fastsky.io.text import plain
 from fastsky.io.trigger_file import TEMPLATE_KEYS, Overrides, TriggerFile, checked_time, make_template
 from fastsky.notices import warn
 
@@ -32,7 +33,7 @@ def simple_trigger(given: Mapping[str, Any], where: str, template: Overrides = N
     """
     values: dict[str, str] = {}
     for spelling, value in given.items():
-        key = re.sub(r"[\s-]+", "_", spelling.strip().lower())
+        key = re.sub(r"[\s-]+", "_", plain(spelling).strip().lower())
         if key not in KEYS:
             _unknown_key(spelling, key, where)
         elif isinstance(value, bool | list | dict):
@@ -49,9 +50,9 @@ def simple_trigger(given: Mapping[str, Any], where: str, template: Overrides = N
     parsed: dict[str, Any] = {}
     for key, text in values.items():
         try:
-            number = text.replace("\u2212", "-")
+            text = plain(text)
             parsed[key] = (
-                text if key == "approximant" else parse_gps(number) if key == "gps_time" else float(number)
+                text if key == "approximant" else parse_gps(text) if key == "gps_time" else float(text)
             )
         except ValueError:
             raise InputError(f"{where}: {key} = {text[:40]!r} is not a number. Write it like 12.5.") from None

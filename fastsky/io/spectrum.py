@@ -9,7 +9,7 @@ import numpy as np
 from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.event import Spectrum
-from fastsky.io.columns import by_frequency, parse_columns
+from fastsky.io.columns import Columns, by_frequency, parse_columns
 from fastsky.io.ligolw import XML_LIMIT, Document, is_xml, parse_document
 from fastsky.io.paths import Argument, detector_in_word, detector_name, detectors_in, expand, split_detector
 from fastsky.io.text import TEXT_LIMIT, decode, read_bytes, too_large
@@ -33,9 +33,7 @@ def read_spectra(
             prefix, pattern = split_detector(argument)
             chosen = labelled if prefix else unlabelled
             for path in expand(pattern):
-                for name, spectrum in _assign(
-                    _read_file(path, option), path, prefix, detectors, option
-                ).items():
+                for name, spectrum in _read_file(path, option, prefix, detectors).items():
                     if chosen.setdefault(name, spectrum).source != spectrum.source:
                         raise InputError(
                             f"{name} has two spectra, {chosen[name].source} and {path}. Give only one."
@@ -50,7 +48,7 @@ def document_spectra(document: Document) -> dict[str, Spectrum]:
         if series.kind == "REAL8FrequencySeries" and "instrument" in series.params:
             name = detector_name(series.params["instrument"].strip('"'), document.name)
             values = series.columns(2)[1]
-            if not (np.isfinite(values) & (values > 0)).any():
+            if not len(_usable(values)):
                 continue
             # The stored first column starts at 0 whatever f0 is.
             frequencies = series.start_frequency + series.step * np.arange(len(values))
@@ -63,20 +61,42 @@ def document_spectra(document: Document) -> dict[str, Spectrum]:
     return spectra
 
 
-def _read_file(path: Path, option: str) -> dict[str, Spectrum]:
-    """By detector. The key is "" for a plain two-column file."""
+def _read_file(
+    path: Path, option: str, prefix: str | None, detectors: Collection[str]
+) -> dict[str, Spectrum]:
     data = read_bytes(path, XML_LIMIT)
     if is_xml(data):
         if option == "--asd":
             raise InputError(f"{path} is a LIGO-LW file, which holds PSDs. Pass it with --psd, not --asd.")
-        spectra = document_spectra(parse_document(data, str(path)))
-        if not spectra:
+        found = document_spectra(parse_document(data, str(path)))
+        if not found:
             raise InputError(f"{path} holds no PSD. Give the event's psd.xml.gz, or IFO:PATH of a text file.")
-        return spectra
-    if len(data) > TEXT_LIMIT:
-        raise too_large(path, TEXT_LIMIT)
-    table = parse_columns(decode(data, path), path)
+    else:
+        if len(data) > TEXT_LIMIT:
+            raise too_large(path, TEXT_LIMIT)
+        table = parse_columns(decode(data, path), path)
+        found = _text_spectra(table, path, option)
+        if table.values.shape[1] == 2:  # a prefix lets one detector's curve stand in for another's
+            ((stated, spectrum),) = found.items()
+            names = [prefix or stated] if prefix or stated else detectors_in(path.name) or list(detectors)
+            if len(names) != 1:
+                raise InputError(f"{path} does not say which detector it is for. Write {option} IFO:{path}.")
+            return {names[0]: spectrum}
+    if prefix and prefix not in found:
+        raise InputError(
+            f"{path} holds spectra for {', '.join(found)} but not for {prefix}. Give another file."
+        )
+    return {prefix: found[prefix]} if prefix else found
+
+
+def _text_spectra(table: Columns, path: Path, option: str) -> dict[str, Spectrum]:
+    """By detector, or by "" where two columns name none. Columns with no usable value are left out."""
     count = table.values.shape[1]
+    cells = [cell for cell in re.split(r"[\t,;|]", "".join(table.header[-1:])) if cell.strip()]
+    if len(cells) > count and _column_names(table.header[-1:], len(cells)):
+        raise InputError(
+            f"{path} names {len(cells)} columns but fills {count}. Remove the empty ones' names."
+        )
     names = _column_names(table.header, count)
     if names is None and count != 2:
         raise InputError(
@@ -85,15 +105,25 @@ def _read_file(path: Path, option: str) -> dict[str, Spectrum]:
         )
     names = names or ["freq", ""]
     order = sorted(range(count), key=lambda column: names[column] != "freq")
-    values = by_frequency(table.values[:, order], path)
-    return {
-        names[column]: Spectrum(values[:, 0].copy(), _as_psd(values[:, place], path, option), str(path))
-        for place, column in enumerate(order[1:], start=1)
+    frequencies, *columns = by_frequency(table.values[:, order], path).T.copy()
+    spectra = {
+        names[column]: Spectrum(frequencies, _as_psd(values, path, option), str(path))
+        for column, values in zip(order[1:], columns, strict=True)
+        if len(_usable(values))
     }
+    if not spectra:
+        raise InputError(f"{path} holds no positive value, so it is no noise spectrum. Check the file.")
+    return spectra
 
 
 def _column_names(header: list[str], count: int) -> list[str] | None:
-    """ "freq" or a detector for each column, if a header line gives just that."""
+    """Each column's detector, or "freq", if a header line gives just that."""
+    if (
+        count == 2
+        and header
+        and re.fullmatch(r"\W*\w*[pa]sd\w*\W+freq\w*(\W+hz)?\W*", header[-1][:200].lower())
+    ):
+        return ["", "freq"]
     for line in reversed(header):
         words = re.findall(r"[A-Za-z0-9]+", line)
         found = ("freq" if word.lower().startswith("freq") else detector_in_word(word) for word in words)
@@ -106,27 +136,8 @@ def _column_names(header: list[str], count: int) -> list[str] | None:
     return None
 
 
-def _assign(
-    found: dict[str, Spectrum], path: Path, prefix: str | None, detectors: Collection[str], option: str
-) -> dict[str, Spectrum]:
-    if prefix:
-        if len(found) == 1:  # one detector's curve may stand in for another's
-            return {prefix: next(iter(found.values()))}
-        if prefix not in found:
-            raise InputError(f"{path} holds spectra for {', '.join(found)} but not for {prefix}.")
-        return {prefix: found[prefix]}
-    if "" not in found:
-        return found
-    names = detectors_in(path.name) or list(detectors)
-    if len(names) != 1:
-        raise InputError(f"{path} does not say which detector it is for. Write {option} IFO:{path}.")
-    return {names[0]: found[""]}
-
-
 def _as_psd(values: Reals, path: Path, option: str) -> Reals:
     """Nothing in a text file says whether it is a PSD or an ASD, but the size of its values does."""
-    if not (np.isfinite(values) & (values > 0)).any():
-        raise InputError(f"{path} holds no positive value, so it is no noise spectrum. Check the file.")
     kind = "PSD" if _within(values, _PSD_RANGE) else "ASD" if _within(values, _ASD_RANGE) else None
     if kind is None:
         raise InputError(
@@ -139,12 +150,16 @@ def _as_psd(values: Reals, path: Path, option: str) -> Reals:
             f"Pass it with --{kind.lower()}, not {option}."
         )
     with np.errstate(over="ignore"):
-        return values * np.abs(values) if kind == "ASD" else values.copy()  # a negative bin stays unusable
+        return values * np.abs(values) if kind == "ASD" else values  # a negative bin stays unusable
+
+
+def _usable(values: Reals) -> Reals:
+    return values[np.isfinite(values) & (values > 0)]
 
 
 def _level(values: Reals) -> float:
     """A typical value in the sensitive band: the lower quartile ignores both walls and roll-offs."""
-    usable = values[np.isfinite(values) & (values > 0)]
+    usable = _usable(values)
     return float(np.partition(usable, len(usable) // 4)[len(usable) // 4])
 
 

@@ -98,6 +98,16 @@ def stream_lines(path: Path, limit: int) -> Iterator[list[str]]:
         yield [rest] if rest.strip(_BLANK) else []
 
 
+def plain(text: str) -> str:
+    """Numbers and names in their ordinary spelling: no full-width letters, typeset minus or digit spacing."""
+    if text.isascii():
+        return text
+    from unicodedata import normalize
+
+    text = re.sub(r"(?<=[0-9])[\xa0\u202f](?=[0-9]{3}(?![0-9]))", "", text)
+    return normalize("NFKC", text).replace("\u2212", "-")
+
+
 def too_large(path: Argument, limit: int) -> InputError:
     return InputError(f"{path} holds more than the limit of {limit // MEBIBYTE} MiB for its kind of file.")
 

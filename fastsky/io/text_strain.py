@@ -13,7 +13,7 @@ from fastsky.io.channels import file_detector
 from fastsky.io.columns import is_row, parse_columns
 from fastsky.io.paths import detectors_in
 from fastsky.io.pieces import Axis, Piece, Request, check_size, float_start, strain_axis
-from fastsky.io.text import MEBIBYTE, read_text, stream_lines
+from fastsky.io.text import MEBIBYTE, plain, read_text, stream_lines
 
 GWOSC_LIMIT = 4096 * MEBIBYTE  # unpacked; the file is streamed
 COLUMNS_LIMIT = 256 * MEBIBYTE
@@ -79,7 +79,7 @@ def _samples(lines: list[str], path: Path) -> list[float]:
     samples = []
     for line in lines:
         try:
-            samples.append(float(line.strip(' \t,;|"').replace(",", ".").replace("\u2212", "-")))
+            samples.append(float(plain(line).strip(' \t,;|"').replace(",", ".")))
         except ValueError:
             raise InputError(
                 f"{path}: {line.strip()[:40]!r} is not a strain sample. Mend that line."
