@@ -1,16 +1,19 @@
 """Made-up batches, and ways to look at their results."""
 
 import csv
+import io
 import re
 import shutil
 import subprocess
 import sys
 import time
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
 from astropy.io import fits
 
+from fastsky.cli.main import run
 from fastsky.event import NANOSECONDS, Template
 from fastsky.simulation.files import write_event
 from fastsky.simulation.injection import simulate
@@ -45,7 +48,16 @@ def make_flat(count, root):
     return ["--strain", str(root / "frames"), *psds], truths
 
 
-def fastsky(*arguments, cwd=None):
+def fastsky(*arguments, cwd="."):
+    """Run a command in this process, which spares the imports."""
+    out, err = io.StringIO(), io.StringIO()
+    with chdir(cwd), redirect_stdout(out), redirect_stderr(err):
+        code = run([*map(str, arguments)])
+    return subprocess.CompletedProcess(arguments, code, out.getvalue(), err.getvalue())
+
+
+def fastsky_alone(*arguments, cwd=None):
+    """Run a command with an environment as empty as a job's."""
     return subprocess.run([*FASTSKY, *map(str, arguments)], cwd=cwd, env={}, capture_output=True, text=True)
 
 

@@ -45,6 +45,11 @@ def batch(root, *more, source="triggers"):
     return fastsky("batch", source, *DATA, "-o", "maps", *more, cwd=root)
 
 
+def area90(path):
+    sky = read_sky_map(path, moc=True)["UNIQ", "PROBDENSITY"]  # distances would cost a grid of gigabytes
+    return crossmatch(sky, contours=[0.9]).contour_areas[0]
+
+
 def edit(path, **changes):
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
@@ -64,8 +69,7 @@ def test_maps_are_those_of_localize_and_the_table_describes_them(root):
 
     fastsky("localize", "triggers/ev1.json", *DATA, "-o", "alone.fits", cwd=root)
     assert cells(root / "alone.fits") == cells(root / "maps" / rows["ev1"]["map"])
-    (area,) = crossmatch(read_sky_map(root / "alone.fits", moc=True), contours=[0.9]).contour_areas
-    assert float(rows["ev1"]["area90_deg2"]) == pytest.approx(area, rel=0.01)
+    assert float(rows["ev1"]["area90_deg2"]) == pytest.approx(area90(root / "alone.fits"), rel=0.01)
 
 
 def test_a_rerun_does_only_what_changed(root):
@@ -108,10 +112,8 @@ def test_folders_of_reference_cases(shared, tmp_path):
     rows = table(tmp_path / "maps")
     assert [row["detectors"] for row in rows.values()] == ["H1 L1", "H1 L1 V1"]
     for name, row in rows.items():
-        exact = read_sky_map(tmp_path / name / "exact.multiorder.fits", moc=True)
-        assert float(row["area90_deg2"]) == pytest.approx(
-            crossmatch(exact, contours=[0.9]).contour_areas[0], rel=0.1
-        )
+        exact = area90(tmp_path / name / "exact.multiorder.fits")
+        assert float(row["area90_deg2"]) == pytest.approx(exact, rel=0.1)
 
 
 def test_a_folder_with_only_a_coinc_uses_its_series(tmp_path):

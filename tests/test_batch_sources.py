@@ -61,13 +61,14 @@ def test_a_manifest_however_it_was_saved(tmp_path, delimiter, encoding, end, abo
 
 
 def test_a_plain_list_of_paths(tmp_path):
-    lay_out(tmp_path, "G1/trigger.json", "a, b.json")
-    (tmp_path / "list").write_text("# tonight\nG1/trigger.json\n\na, b.json\ngone.json\n")
+    lay_out(tmp_path, "G1/trigger.json", "a, b.json", "bare/notes.txt")
+    (tmp_path / "list").write_text("# tonight\nG1/trigger.json\n\na, b.json\ngone.json\nbare\n")
     found = entries(tmp_path / "list")
     assert [(name, bool(entry.problem)) for name, entry in found.items()] == [
         ("G1", False),
         ("a, b", False),
         ("gone", True),
+        ("bare", True),
     ]
 
 
@@ -93,6 +94,7 @@ def test_a_bad_row_spoils_no_other(tmp_path):
     [
         ("trigger,strian\na.json,x\n", "Did you mean strain"),
         ("trigger,trigger\na.json,b.json\n", "twice"),
+        ("\n", "is empty"),
         ("10 1e-46\n20 1e-47\n", "not a manifest"),
     ],
 )

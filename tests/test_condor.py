@@ -7,6 +7,7 @@ from batch_helpers import (
     QUICK,
     cells,
     fastsky,
+    fastsky_alone,
     make_event,
     make_flat,
     recipe,
@@ -14,6 +15,7 @@ from batch_helpers import (
     table,
     written,
 )
+from input_files import write_coincs
 
 htcondor2 = pytest.importorskip("htcondor2")
 
@@ -47,7 +49,7 @@ def search(tmp_path_factory):
     frame.write_bytes(frame.read_bytes()[:3000])
     (root / "triggers/ev1.json").rename(root / f"triggers/{AWKWARD}.json")
     arguments = [str(root / "triggers"), *flags, *QUICK]
-    assert fastsky("batch", *arguments, "-o", root / "direct").returncode == 2
+    assert fastsky_alone("batch", *arguments, "-o", root / "direct").returncode == 2
     return SimpleNamespace(root=root, arguments=arguments, maps=sorted((root / "direct").glob("*.fits")))
 
 
@@ -98,6 +100,18 @@ def test_a_fault_is_retried_and_a_lost_job_is_planned_again(search, tmp_path):
     assert same_results(search, output)
 
 
+def test_a_file_of_coincs_travels_with_the_psd_file_that_it_names(tmp_path):
+    write_coincs(tmp_path / "psd.xml.gz")
+    write_coincs(tmp_path / "night.xml", count=3, psds=False, reference=str(tmp_path / "psd.xml.gz"))
+    assert fastsky("condor", "night.xml", "-o", "maps", *QUICK, cwd=tmp_path).returncode == 0
+    link = tmp_path / f"maps/condor/parts/0000/files{tmp_path}/psd.xml.gz"
+    (tmp_path / "psd.xml.gz").replace(link)
+    assert run_dag(tmp_path / "maps/condor/fastsky.dag") == {"part:0": [0], "merge": [0]}
+    assert [(name, row["id"]) for name, row in table(tmp_path / "maps").items()] == [
+        (f"night-{key}", key) for key in "789"
+    ]
+
+
 def test_the_recipe_and_its_requests(search, tmp_path):
     root = shutil.copytree(search.root, tmp_path / "search")
     words = recipe("condor.md", "A batch").split()[1:]
@@ -126,7 +140,7 @@ def test_the_recipe_and_its_requests(search, tmp_path):
 def test_a_campaign_gives_the_table_of_validate(tmp_path):
     assert fastsky(*recipe("condor.md", "A campaign").split()[1:], cwd=tmp_path).returncode == 0
     codes = run_dag(tmp_path / "validation/condor/fastsky.dag")
-    direct = fastsky("validate", "bbh-hl", "--events", "4", "-o", "direct", cwd=tmp_path)
+    direct = fastsky_alone("validate", "bbh-hl", "--events", "4", "-o", "direct", cwd=tmp_path)
     assert len(codes) > 2 and codes["merge"] == [direct.returncode]
     assert (tmp_path / "validation/bbh-hl.csv").read_text() == (tmp_path / "direct/bbh-hl.csv").read_text()
     assert (tmp_path / "validation/condor/merge.out").read_text() == direct.stdout

@@ -28,8 +28,10 @@ class Row:
 
 
 def read_manifest(path: Path) -> list[Row]:
-    # Blank the comments, but keep the line numbers. A header may be written as a comment.
     lines = read_text(path).split("\n")
+    if not any(map(str.strip, lines)):
+        raise InputError(f"{path} is empty. A manifest lists trigger files, or is a table of triggers.")
+    # The header is the first line that reads as one. It may be written as a comment.
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
             header = [
@@ -61,7 +63,8 @@ def _exists(path: Path) -> bool:
 
 
 def _uncommented(line: str) -> str:
-    return "" if line.lstrip().startswith("#") else line
+    """Comments are blanked, not removed, which keeps the line numbers."""
+    return "" if line.lstrip().startswith(("#", "```")) else line
 
 
 def _split(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -83,8 +83,8 @@ class Pool:
         while len(self._workers) < self.cores:
             self._new_worker()
 
-    def step(self, timeout: float | None = None, wake: Sequence[int] = ()) -> list[Record]:
-        """Start waiting jobs, then wait until one ends, a descriptor in ``wake`` is readable, or time is up.
+    def step(self, timeout: float | None = None) -> list[Record]:
+        """Start waiting jobs, then wait until one ends or time is up.
 
         Returns the records of jobs that ended, and of those that turned out to be finished already.
         """
@@ -93,7 +93,7 @@ class Pool:
             timeout = 0
         elif self.waiting and self._free_cores():
             timeout = _RETRY_SECONDS if timeout is None else min(timeout, _RETRY_SECONDS)
-        ready = wait([*(worker.pipe for worker in self._workers if worker.job), *wake], timeout)
+        ready = wait([worker.pipe for worker in self._workers if worker.job], timeout)
         return records + [self._finish(worker) for worker in list(self._workers) if worker.pipe in ready]
 
     def _free_cores(self) -> int:

@@ -139,7 +139,9 @@ def _in_row(row: Row, manifest: Path, shared: Sources) -> Iterator[Entry]:
         return
     if "trigger" in row.values:
         path = absolute(row.values["trigger"], manifest.parent)
-        yield from _in_item(Entry(name, path, row.values.get("coinc_event_id"), own), shared)
+        found = list(_in_item(Entry(name, path, row.values.get("coinc_event_id"), own), shared))
+        problem = f"{row.where}: the folder {path} holds no trigger file. Check the path."
+        yield from found or [Entry(name or Path(path).name, path, problem=problem)]
     else:
         values = {key: value for key, value in row.values.items() if key in KEYS}
         yield Entry(fallback, SimpleTrigger(values, row.where), sources=_combined(own, shared))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from fastsky.batch.ledger import DONE, Job, Ledger, Record
+from fastsky.batch.ledger import DONE, FAULT, Job, Ledger, Record
 from fastsky.batch.plan import Planner
 from fastsky.batch.pool import Pool
 from fastsky.batch.run import remarks
@@ -138,12 +138,13 @@ class Watcher:
         for pending in waiting:
             late = time.monotonic() >= pending.deadline
             planned = planner.plan(pending.entry)
+            failure = pending.failure
             if self._ledger.finished(planned.job):
                 del self._pending[pending.entry.name]
-            elif pending.job and pending.failure and pending.job.inputs == planned.job.inputs:
+            elif failure and failure.inputs == planned.job.inputs and not (late and failure.status == FAULT):
                 if late:
-                    self._conclude(pending.failure)
-            elif planned.complete or late:
+                    self._conclude(failure)
+            elif planned.complete or late:  # a fault gets one more try at the deadline
                 pending.job, pending.failure = planned.job, None
                 self._pool.waiting.appendleft(planned.job)  # news goes before a backlog
 
