@@ -53,6 +53,9 @@ peer-campaign: $(USER_ENV)  ## Run one campaign through both fastsky and BAYESTA
 reference-study: $(DEV_ENV)  ## Hold harmonics and precession against a slow reference
 	$(BIN)/python benchmarks/reference.py $(ARGS)
 
+uncertainty-study: $(DEV_ENV)  ## Measure refinement and the three marginalisations
+	$(BIN)/python benchmarks/uncertainties.py
+
 batch-study: $(DEV_ENV)  ## Kill and resume a large batch, and repeat it through the HTCondor files
 	$(BIN)/python benchmarks/batch_study.py $(ARGS)
 

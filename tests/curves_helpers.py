@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from fastsky.conditioning.condition import condition
 from fastsky.event import Template
@@ -15,6 +16,7 @@ from fastsky.sampler.draws import posterior_samples
 from fastsky.sampler.settings import SamplerSettings
 from fastsky.settings import Settings
 from fastsky.simulation.injection import simulate
+from fastsky.waveform import face_on
 
 NEUTRON_STARS = Template(1.45, 1.3, f_low=45, f_high=800)
 MIXED = Template(8, 1.4, spin1z=0.4, f_low=35)
@@ -35,6 +37,42 @@ def conditioned(template, snr, detectors=("H1", "L1", "V1"), **options):
 def read_case(folder, **options):
     spectra = [f"{path.name[:2]}:{path}" for path in folder.glob("??-psd.txt")]
     return read_event(str(folder / "trigger.json"), [str(folder / "*.hdf5")], spectra, **options)
+
+
+def peak_snrs(data, template, strain):
+    """Each detector's largest |z(t)|, by a plain zero-padded FFT."""
+    waveform = face_on(template, data.band)
+    size = 1 << (16 * data.band.count).bit_length()
+    series = np.fft.ifft(data.weights * strain * waveform.conj(), size, norm="forward")
+    near = np.abs(np.fft.fftfreq(size, data.band.step)) < 0.1
+    return np.abs(series[:, near]).max(axis=1) / np.sqrt(data.weights @ np.abs(waveform) ** 2)
+
+
+def network_snr(data):
+    return np.linalg.norm(peak_snrs(data, data.template, data.strain))
+
+
+def detuned(data, seed):
+    """A template that loses 15% of the SNR, in a random direction of chirp mass, mass ratio and spin."""
+    true, alone = data.template, replace(data, weights=data.weights[:1])
+    waveform, chirp_mass = face_on(true, data.band), (true.mass1 * true.mass2) ** 0.6
+    chirp_mass /= (true.mass1 + true.mass2) ** 0.2
+    heavier, uneven, spin = np.random.default_rng(seed).uniform(-1, 1, 3)
+
+    def at(step):
+        ratio = true.mass2 / true.mass1 * np.exp(0.3 * uneven * min(step, 1))
+        mass1 = chirp_mass * (1 + ratio) ** 0.2 / ratio**0.6
+        mass1 *= np.exp(np.sign(heavier) * step * 0.0005 * chirp_mass**1.6)
+        spin1z = true.spin1z + spin * min(step, 1) * (0.03 if true.mass1 < 3 else 0.2)
+        return replace(true, mass1=mass1, mass2=mass1 * ratio, spin1z=spin1z)
+
+    def excess(step):
+        return peak_snrs(alone, at(step), waveform)[0] / peak_snrs(alone, true, waveform)[0] - 0.85
+
+    far = 0.1
+    while excess(far) > 0:
+        far *= 2
+    return at(brentq(excess, 0, far, rtol=1e-2))
 
 
 def likelihood_errors(data, settings, calibration=None, rows=40):

@@ -2,8 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from curves_helpers import BLACK_HOLES, HEAVY, MIXED, NEUTRON_STARS, conditioned, settings_with
-from scipy.optimize import brentq
+from curves_helpers import (
+    BLACK_HOLES,
+    HEAVY,
+    MIXED,
+    NEUTRON_STARS,
+    conditioned,
+    detuned,
+    network_snr,
+    settings_with,
+)
 
 from fastsky.errors import InputError
 from fastsky.event import Template
@@ -15,38 +23,13 @@ from fastsky.simulation.injection import simulate
 from fastsky.waveform import face_on
 
 
-def snr_series(data, template, strain):
-    """By a plain zero-padded FFT: (detector, time)."""
-    waveform = face_on(template, data.band)
-    size = 1 << (16 * data.band.count).bit_length()
-    norms = np.sqrt(data.weights @ np.abs(waveform) ** 2)
-    return np.abs(np.fft.ifft(data.weights * strain * waveform.conj(), size, norm="forward")) / norms[:, None]
-
-
-def network_snr(data):
-    return np.linalg.norm(snr_series(data, data.template, data.strain).max(axis=1))
-
-
-def detuned(data, sign):
-    """A template with other masses and spins that loses 15% of the SNR."""
-    true, alone = data.template, replace(data, weights=data.weights[:1])
-    waveform = face_on(true, data.band)
-    full, unit = snr_series(alone, true, waveform).max(), 0.01 * (true.mass2 / 1.3) ** 1.2
-
-    def at(step):
-        spin = true.spin1z - sign * min(step, 1) * unit / 8
-        return replace(true, mass1=true.mass1 * (1 + sign * step * unit / 3), spin1z=spin)
-
-    return at(brentq(lambda step: snr_series(alone, at(step), waveform).max() / full - 0.85, 0, 2, xtol=1e-3))
-
-
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("seed", [1, 3])
 @pytest.mark.parametrize(
     "template", [NEUTRON_STARS, MIXED, replace(BLACK_HOLES, approximant="IMRPhenomD"), Template(50, 60)]
 )
-def test_a_template_that_loses_15_percent_regains_the_true_snr(template, sign):
-    data = conditioned(template, 18, ("H1", "L1"), seed=2 + sign)
-    poor = replace(data, template=detuned(data, sign))
+def test_a_template_that_loses_15_percent_regains_the_true_snr(template, seed):
+    data = conditioned(template, 18, ("H1", "L1"), seed=seed)
+    poor = replace(data, template=detuned(data, seed))
     refined = refine(poor, settings_with())
     assert network_snr(poor) < 0.93 * network_snr(data)
     assert network_snr(refined) >= network_snr(data)

@@ -54,7 +54,8 @@ class Curves:
 
     def join(self, other: Self) -> Self:
         arrays = self._arrays().items()
-        return replace(self, **{name: np.concatenate([own, getattr(other, name)]) for name, own in arrays})
+        joined: dict[str, Any] = {name: np.concatenate([own, getattr(other, name)]) for name, own in arrays}
+        return replace(self, **joined)
 
     def _arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}

@@ -1,4 +1,4 @@
-"""The likelihood of masses and spins with the source held where it fits best, from a few frequency nodes.
+"""The likelihood of masses and spins with the source held near its best fit, from a few frequency nodes.
 
 It guides refinement and the draws of masses and spins. The map itself never rests on it.
 """
@@ -18,7 +18,8 @@ from fastsky.models.masses import MassPrior, stretch
 from fastsky.models.panels import TERMS, Panels, phasor
 
 _SCAN = np.linspace(-8, 8, 41)  # times about the first guess, in units of one over the bandwidth
-_GIVE = 0.5  # how far a detector's amplitude (as a fraction) and phase (radians) may leave the best fit
+_NUDGES = np.linspace(-2.4, 2.4, 25)  # of one detector's time, in the same unit
+_GIVE = 1.0  # how far its time, its phase (radians) and its amplitude (as a fraction) may leave the best fit
 _STEPS = np.array([1e-7, 1e-5, 1e-5, 1e-5])  # of the finite differences
 
 
@@ -82,17 +83,17 @@ class Heterodyne:
         return Shapes(values, delays, values.conj() @ data, norms)
 
     def log_likelihood(self, shapes: Shapes) -> Reals:
-        """Maximised over time, phase and distance, and to first order over the source's place: (point,).
+        """Maximised over time, phase and distance, with some give in the source's place: (point,).
 
         Other masses fit the noise differently, and would rather have the source a little elsewhere.
         """
-        residuals, power = self.residuals(shapes), np.abs(self.power)
-        total = np.abs(shapes.overlaps) ** 2 / shapes.norms
-        for residual, own in zip(residuals, power, strict=True):
-            offset = (self._omega - own @ self._omega / (own.sum() + 1e-300)) / self._moments[1]
-            total += np.abs(residual.sum(axis=1)) ** 2 / (own.sum() + _GIVE**-2)
-            total += (residual @ offset).imag ** 2 / (own @ offset**2 + _GIVE**-2)
-        return total / 2
+        fitted, total = shapes.fitted, np.zeros(len(shapes.values))
+        for data, weights in zip(self.data, self.weights, strict=True):
+            norms = (np.abs(fitted) ** 2 @ weights)[:, None]
+            misfit = (data * fitted.conj()) @ self._nudge_phases - norms
+            gains = np.abs(misfit) ** 2 / (np.abs(norms) + _GIVE**-2) - (_NUDGES / _GIVE) ** 2
+            total += _summit(norms + 2 * misfit.real + gains) / 2
+        return total
 
     def residuals(self, shapes: Shapes) -> Complexes:
         """weights (d - h) conj(h) for the fitted signals: (detector, point, node)."""
@@ -156,3 +157,15 @@ class Heterodyne:
     @cached_property
     def _scan_phases(self) -> Complexes:
         return np.exp(1j * np.outer(self._omega, self._scan))
+
+    @cached_property
+    def _nudge_phases(self) -> Complexes:
+        return np.exp(1j * np.outer((self._omega - self._moments[0]) / self._moments[1], _NUDGES))
+
+
+def _summit(values: Reals) -> Reals:
+    """The top of the parabola through each row's three highest neighbours: (row, sample) to (row,)."""
+    rows, middle = np.arange(len(values)), values[:, 1:-1].argmax(axis=1) + 1
+    before, top, after = (values[rows, middle + step] for step in (-1, 0, 1))
+    bend = np.maximum(2 * top - before - after, np.abs(after - before)) + 1e-300
+    return top + (after - before) ** 2 / (8 * bend)

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 _PASSES = 4  # each finds the source's place afresh, then fits the masses and spins
 _SETTLED = 0.5  # a pass that adds less to ln L is the last
-_SCATTER = (0.7, 1.5, 3.0)  # first try templates as far off as the errors would be at these SNRs
+# Templates are tried as far off as the errors would be at these SNRs: at first, and once near the peak.
+_FAR, _NEAR = (0.7, 1.5, 3.0), (1.5, 3.0, 6.0)
 _QUIET = 13  # below this SNR the likelihood has rival peaks, and more templates are tried
 _CLIMBERS = 4
 _TETHER = np.array([0.0, 0.4, 0.0, 0.1])  # ln L paid per squared distance from the trigger's template
@@ -59,7 +60,7 @@ def refine(data: ConditionedData, settings: "Settings") -> ConditionedData:
         here = locate(best)
         before = _judged(best.point, *here)
         quiet = 2 * before.score < _QUIET**2
-        starts = _scatter(best.point, here[0], rng) if quiet or attempt == 0 else best.point[None]
+        starts = _scatter(best.point, here[0], _NEAR if attempt and not quiet else _FAR, rng)
         found = []
         for index, start in enumerate(starts):
             # A quiet signal's place is fitted to the noise as much as to the signal, so rivals get their own.
@@ -67,7 +68,7 @@ def refine(data: ConditionedData, settings: "Settings") -> ConditionedData:
             found.append(_judged(_climb(start, there[0], rng), *there))
         best = max(found, key=lambda candidate: candidate.score)
         log.info("Refining: SNR %.2f to %.2f", *(np.sqrt(2 * max(one.score, 0)) for one in (before, best)))
-        if best.score - before.score < _SETTLED:
+        if attempt and best.score - before.score < _SETTLED:
             break
     return centred(best)
 
@@ -88,11 +89,13 @@ def _best(points: Reals, heterodyne: Heterodyne) -> tuple[Reals, float]:
     return points[scores.argmax()], float(scores.max())
 
 
-def _scatter(point: Reals, heterodyne: Heterodyne, rng: np.random.Generator) -> Reals:
+def _scatter(
+    point: Reals, heterodyne: Heterodyne, snrs: tuple[float, ...], rng: np.random.Generator
+) -> Reals:
     """Where to climb from: the point, and the best of templates strewn around it, well apart."""
     model, prior = Quadratic.at(point, heterodyne), heterodyne.prior
     metric = replace(model, fisher=model.fisher / max(model.snr, 1) ** 2)
-    patches = [Patch.of(metric, prior, snr**2, reach=0.3, climb=0) for snr in _SCATTER]
+    patches = [Patch.of(metric, prior, snr**2, reach=0.4, climb=0) for snr in snrs]
     count = 240 if model.snr < _QUIET else 60
     points = np.vstack([patch.draw(count, prior, rng)[0] for patch in patches])
     scores, starts = _scores(points, heterodyne), [point]
