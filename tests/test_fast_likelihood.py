@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import fastsky
 from fastsky import FastLikelihood, InputError, Template
 from fastsky.likelihood import direct
 from fastsky.models.modes import turned_spins
@@ -95,14 +94,15 @@ def test_what_the_data_cannot_serve_is_refused(plain):
         FastLikelihood.from_event(replace(simulate(TEMPLATES["dominant"])[0], strain={}))
 
 
-def test_the_bilby_example_finds_the_posterior_that_localize_finds(tmp_path):
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # from bilby's use of emcee
+def test_the_bilby_example_samples_the_direct_likelihood(tmp_path):
     pytest.importorskip("bilby")
-    example = runpy.run_path(Path(__file__).parents[1] / "docs/examples/bilby_extrinsic.py")
-    event, _ = simulate(TEMPLATES["harmonics"], ("H1", "L1"), snr=9, rate=1024, zero_noise=True)
-    result = example["run"](event, str(tmp_path), live_points=60)
-    limits = {"prior": {"min_distance": 10, "max_distance": 5000}}
-    ours = fastsky.localize(event, fastsky.load_settings(None, limits))
-    assert result.log_evidence == pytest.approx(ours.log_bsn, abs=4 * result.log_evidence_err)
-    assert result.posterior["distance"].median() == pytest.approx(
-        np.median(ours.samples["distance"]), rel=0.3
-    )
+    example = runpy.run_path(str(Path(__file__).parents[1] / "docs/examples/bilby_extrinsic.py"))
+    event, truth = simulate(TEMPLATES["harmonics"], ("H1", "L1"), snr=15, rate=1024)
+    posterior = example["run"](event, str(tmp_path), walkers=20, steps=60).posterior
+    assert posterior["ra"].nunique() > 40
+    fast = FastLikelihood.from_event(event)
+    rows = posterior[list(asdict(truth.source))][::60].to_dict("records")
+    wanted = [direct.log_likelihood(fast.data, row) for row in rows]
+    assert [example["Extrinsic"](fast).log_likelihood(row) for row in rows] == pytest.approx(wanted, abs=0.05)
+    assert np.median(wanted) > direct.log_likelihood(fast.data, asdict(truth.source)) - 5

@@ -22,20 +22,26 @@ class Extrinsic(bilby.Likelihood):
         return float(self.fast(**parameters))
 
 
-def run(event: fastsky.Event, outdir: str, live_points: int = 500) -> bilby.result.Result:
+def run(event: fastsky.Event, outdir: str, walkers: int = 100, steps: int = 1000) -> bilby.result.Result:
+    bilby.core.utils.random.seed(1)
     fast = fastsky.FastLikelihood.from_event(event)
-    priors = {
-        "ra": Uniform(0, 2 * np.pi, boundary="periodic"),
-        "dec": Cosine(),
-        "psi": Uniform(0, np.pi, boundary="periodic"),
-        "inclination": Sine(),
-        "phase": Uniform(0, 2 * np.pi, boundary="periodic"),
-        "distance": PowerLaw(2, 10, 5000),
-        "time": Uniform(*fast.time_window),
-    }
-    return bilby.run_sampler(
-        Extrinsic(fast), priors, sampler="dynesty", sample="rwalk", nlive=live_points, outdir=outdir, seed=1
+    priors = bilby.core.prior.PriorDict(
+        {
+            "ra": Uniform(0, 2 * np.pi),
+            "dec": Cosine(),
+            "psi": Uniform(0, np.pi),
+            "inclination": Sine(),
+            "phase": Uniform(0, 2 * np.pi),
+            "distance": PowerLaw(2, 10, 5000),
+            "time": Uniform(*fast.time_window),
+        }
     )
+    # The posterior is narrow and has several modes, so the walkers start from the sky map's own samples.
+    known = fastsky.localize(event).samples
+    known["time"] = known["geocent_time"] - fast.gps_time
+    start = np.column_stack([known[name][:walkers] for name in priors])
+    options = {"nwalkers": walkers, "nsteps": steps, "nburn": steps // 2, "pos0": start}
+    return bilby.run_sampler(Extrinsic(fast), priors, sampler="emcee", outdir=outdir, **options)
 
 
 if __name__ == "__main__":

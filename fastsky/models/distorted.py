@@ -10,24 +10,22 @@ from fastsky.arrays import Complexes
 from fastsky.conditioning.data import ConditionedData
 from fastsky.event import Envelope
 from fastsky.likelihood.target import Target
+from fastsky.models.batches import enough_realisations
 from fastsky.models.calibration import CalibrationFit, calibration_prior
 from fastsky.models.curves import Curves, NodeOverlaps
 from fastsky.models.neighbours import explore
 from fastsky.models.panels import Panels
-from fastsky.models.placement import ViewDensity, effective_count
+from fastsky.models.placement import ViewDensity
 from fastsky.models.polish import Fit
 from fastsky.models.process import draw_coefficients
 from fastsky.models.spectrum import SpectrumFit, spectrum_prior
 from fastsky.models.views import Variants, ViewModel
-from fastsky.notices import warn
-from fastsky.sampler.chains import survey
 
 if TYPE_CHECKING:
     from fastsky.settings import Settings
 
 _VIEWS_PER_POINT = 4  # with masses and spins, where a variant costs far more than a view
 _CHUNK = 32  # variants contracted at once
-_TOO_FEW = 30  # effective realisations
 
 
 def distorted_target(
@@ -39,30 +37,36 @@ def distorted_target(
 ) -> Target:
     marginals = settings.model.marginals(bool(calibration))
     fit, count = Fit.best(data, model, density, settings), model.affordable(settings.model.realisations)
+    rng, points = np.random.default_rng([settings.sampler.seed, 2]), None
     details: dict[str, Any] = {"marginalize": list(marginals)}
     if "intrinsic" in marginals:
-        curves = _draw_curves(fit, calibration, settings, min(count // _VIEWS_PER_POINT, 256))
-        points, density, effective = explore(fit, model, density, settings, len(curves))
-        variants = points.variants(None if marginals == ("intrinsic",) else _distorted(data, curves))
-        log_prior = variants.log_prior + curves.log_prior + np.log(len(curves))
-        variants = replace(variants, log_prior=log_prior, log_noise=curves.log_noise)
+        points, density, effective = explore(
+            fit, model, density, settings, min(count // _VIEWS_PER_POINT, 256)
+        )
         details["intrinsic"] = {"effective_draws": round(effective)}
-    else:
-        curves = _draw_curves(fit, calibration, settings, count)
-        variants = Variants(_contracted(data, model, curves), curves.log_prior, curves.log_noise)
-    target = model.target(density.views(count), variants)
-    carrying = effective_count(survey(target, settings.prior, settings.sampler).realisation_weights)
-    if carrying < min(_TOO_FEW, count / 8):
-        warn(f"Only {carrying:.0f} realisations carry weight, so the map may be too narrow.")
+
+    def batch() -> Target:
+        curves = _draw_curves(fit, calibration, settings, len(points.points) if points else count, rng)
+        details.update(curves.model)
+        if points:
+            variants = points.variants(None if marginals == ("intrinsic",) else _distorted(data, curves))
+            log_prior = variants.log_prior + curves.log_prior + np.log(len(curves))
+            variants = replace(variants, log_prior=log_prior, log_noise=curves.log_noise)
+        else:
+            variants = Variants(_contracted(data, model, curves), curves.log_prior, curves.log_noise)
+        return model.target(density.views(count, rng.random()), variants)
+
+    target = enough_realisations(batch, settings, rng)
     name = f"{target.model['name']}, marginalised over {', '.join(marginals)}"
     plain = model.coarse().target(density.views(model.affordable(model.view_count) // 2))
-    return replace(target, plain=plain, model={**target.model, "name": name, **details, **curves.model})
+    return replace(target, plain=plain, model={**target.model, "name": name, **details})
 
 
-def _draw_curves(fit: Fit, calibration: Mapping[str, Envelope], settings: "Settings", count: int) -> Curves:
+def _draw_curves(
+    fit: Fit, calibration: Mapping[str, Envelope], settings: "Settings", count: int, rng: np.random.Generator
+) -> Curves:
     """Calibration and spectrum, drawn around the best fit. Each detector sees its own mix of the modes."""
     data, signal, panels = fit.data, fit.signal, Panels.over(fit.data.band)
-    rng = np.random.default_rng([settings.sampler.seed, 2])
     marginals, weights = settings.model.marginals(bool(calibration)), data.weights
     curves = Curves(panels, np.full(count, -np.log(count)), {})
     if "psd" in marginals and settings.model.psd_error:
@@ -75,12 +79,14 @@ def _draw_curves(fit: Fit, calibration: Mapping[str, Envelope], settings: "Setti
     if "calibration" in marginals:
         prior = calibration_prior(data, calibration, settings.model)
         signal = signal * prior.gain(np.zeros((len(signal), prior.size)), data.band.frequencies)
+        panels = prior.resolve(panels, weights * np.abs(signal) ** 2)
+        weights = weights * settings.prior.rescale_loglikelihood**2
         power = panels.compress(weights * np.abs(signal) ** 2)
         residual = panels.compress(weights * data.strain * signal.conj()) - power
         around = CalibrationFit.around(prior, panels.frequencies, power)
         mean = np.repeat(around.solve(residual[:, None])[0], count, axis=0)
         drawn, log_prior = draw_coefficients(mean, around.precision, rng)
-        curves = replace(curves, calibration_prior=prior, calibration=drawn)
+        curves = replace(curves, panels=panels, calibration_prior=prior, calibration=drawn)
         curves = replace(
             curves, log_prior=curves.log_prior + log_prior, model={"calibration": dict(prior.description)}
         )

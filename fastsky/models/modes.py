@@ -155,7 +155,7 @@ def fit_functions(template: Template, band: Band, layout: Layout) -> Complexes:
 
 def turned_spins(template: Template, turn: Reals | float) -> dict[str, Reals]:
     """The in-plane spins that go with advancing the orbit by `turn` at a fixed view."""
-    rotation = np.exp(-1j * np.asarray(turn))
+    rotation = np.exp(-1j * np.asarray(turn)) * (1 - 1e-15)  # rounding must not lengthen a maximal spin
     first = complex(template.spin1x, template.spin1y) * rotation
     second = complex(template.spin2x, template.spin2y) * rotation
     return {"spin1x": first.real, "spin1y": first.imag, "spin2x": second.real, "spin2y": second.imag}

@@ -94,7 +94,7 @@ def explore(
         tried, expected = np.append(tried, index), expected + _BATCH * chance
         log_prior = pool.log_prior[tried] - np.log(expected[tried])
         weights = _shares(log_prior + log_likelihood)
-        effective = effective_count(np.bincount(tried, weights))
+        effective = effective_count(np.bincount(tried, weights).astype(float))
         surveys.append((views, shares / shares.sum(axis=0)))
         density = _pooled(density, surveys, flattened(weights, np.ones(len(tried)), _TOO_FEW))
         if batch + 1 >= _LEAST_BATCHES and effective >= _ENOUGH:
@@ -123,6 +123,7 @@ def _candidates(
     loudness = max(_QUIETER * np.sqrt(2 * fit.log_likelihood), 5.0)
     signal *= loudness / np.sqrt(np.sum(data.weights * np.abs(signal) ** 2))
     alone = replace(settings, model=replace(settings.model, marginalize=("intrinsic",)))
+    # In-plane spins narrow the prior on the aligned ones, so the stand-in keeps them.
     stand_in = replace(data, template=replace(data.template, approximant="IMRPhenomXP"), strain=signal)
     proposal = Proposal(stand_in, {}, alone, own_waveform(aligned, data.band.frequencies))
     guide = Guide(proposal.heterodyne, None, settings.prior.distance_power)

@@ -33,13 +33,16 @@ class ViewDensity:
         columns = _ROWS if precessing else 1
         return cls(np.repeat(_row_areas()[:, None] / columns, columns, axis=1))
 
-    def views(self, count: int) -> Views:
-        """A Fibonacci lattice, stretched to follow the density. It is far more even than random draws."""
+    def views(self, count: int, offset: float = 0.5) -> Views:
+        """A Fibonacci lattice, stretched to follow the density. It is far more even than random draws.
+
+        Each offset between 0 and 1 gives another lattice.
+        """
         columns = self.mass.shape[1]
         index = np.arange(count)
         row_mass = self.mass.sum(axis=1)
-        row, down = _invert(row_mass[None], (index + 0.5) / count)
-        column, along = _invert(self.mass[row] / row_mass[row, None], (index * _GOLDEN) % 1)
+        row, down = _invert(row_mass[None], (index + offset) / count)
+        column, along = _invert(self.mass[row] / row_mass[row, None], (index * _GOLDEN + offset - 0.5) % 1)
         height = np.cos(np.pi * row / _ROWS) - 2 * down * _row_areas()[row]
         return Views(
             inclination=np.arccos(np.clip(height, -1, 1)),

@@ -76,13 +76,15 @@ def refine_modes(data: ConditionedData, layout: Layout, settings: "Settings") ->
 
     The dominant mode's fit escapes a poor template but is biased, so it is only one of the starting points.
     """
-    prior, aligned = MassPrior.around(data.template, settings.model), refine(data, settings)
-    short = shortened(aligned)
-    others = [aligned.template]
-    if layout.precessing:
-        others = scan(short, prior, np.random.default_rng([settings.sampler.seed, 4]))
-    starts = [(data, shortened(data)), *((aligned, replace(short, template=other)) for other in others)]
-    climbs = [(_climb(_located(start, settings), prior), whole) for whole, start in starts]
+    prior, rng = (
+        MassPrior.around(data.template, settings.model),
+        np.random.default_rng([settings.sampler.seed, 4]),
+    )
+    climbs = []
+    for whole in (data, refine(data, settings)):
+        short = shortened(whole)
+        for template in scan(short, prior, rng) if layout.precessing else [whole.template]:
+            climbs.append((_climb(_located(replace(short, template=template), settings), prior), whole))
     best, whole = max(climbs, key=lambda climb: climb[0].log_likelihood)
     for _ in range(_PASSES):
         other = _climb(_located(best.data, settings), prior)

@@ -110,10 +110,12 @@ class Expansion:
     def within(cls, basis: Basis, data: ConditionedData, tolerance: float, logarithmic: bool = False) -> Self:
         """The shortest series whose noise-weighted error is within this share of the signal's norm."""
         weights = data.weights.sum(axis=0)
-        allowed = tolerance**2 * _power(basis.functions, weights) / len(basis.layout.modes)
-        full = cls.of(basis, data.band.frequencies, logarithmic)
-        pairs = zip(full.modes, _by_mode(basis), strict=True)
-        return cls(tuple(_shortened(mode, exact, weights, allowed) for mode, exact in pairs))
+        exact, full = _by_mode(basis), cls.of(basis, data.band.frequencies, logarithmic)
+        # LAL's interpolated angles are a little rough, and most so in the loudest mode: it gets most room.
+        norms = np.sqrt([_power(functions, weights) for functions in exact])
+        allowed = tolerance**2 * (norms @ norms) * norms / norms.sum()
+        parts = zip(full.modes, exact, allowed, strict=True)
+        return cls(tuple(_shortened(mode, functions, weights, error) for mode, functions, error in parts))
 
     @property
     def terms(self) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 from fastsky.arrays import Reals
 from fastsky.conditioning.data import Band, ConditionedData
 from fastsky.errors import InputError
-from fastsky.event import Template
+from fastsky.event import MASS_RANGE, Template
 from fastsky.likelihood.overlaps import precompute
 from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.models.family import own_waveform, waveforms
@@ -23,8 +23,8 @@ from fastsky.waveform import duration
 _LOST_POWER = 1e-3  # of the dominant mode, above the top of the shortened band
 _AFTER = 0.4  # seconds kept past the trigger
 _REACH = np.array([0.2, 0.15, 0.3, 0.3])  # how far to scatter where the phase does not hold a point back
-_SHARPNESS = (2.0, 3.0, 5.0, 8.0)  # each generation scatters as far as the errors would be at this SNR
-_PARENTS, _CHILDREN = 6, 12
+_SHARPNESS = (1.0, 2.0, 4.0, 8.0)  # each generation scatters as far as the errors would be at this SNR
+_PARENTS, _CHILDREN = 5, 8
 
 
 def shortened(data: ConditionedData) -> ConditionedData:
@@ -71,7 +71,7 @@ class Alignment:
 
 
 def scan(data: ConditionedData, prior: MassPrior, rng: np.random.Generator) -> list[Template]:
-    """The two best templates found around the data's own, which should be the best aligned one."""
+    """The two best templates found around the data's own, well apart."""
     align, centre = Alignment(data), replace(prior, template=data.template).centre
     slopes, harmonic = _phase_slopes(align, prior, centre)
     grid = TimeGrid.covering((-0.03, 0.03), 0.5 / data.band.frequencies[-1])
@@ -80,7 +80,7 @@ def scan(data: ConditionedData, prior: MassPrior, rng: np.random.Generator) -> l
         return np.linalg.inv(snr**2 * slopes @ slopes.T + np.diag(_REACH**-2))
 
     leap = spread(10.0) @ slopes @ harmonic * 10.0**2
-    parents = np.vstack([prior.centre, centre + np.outer([0, 1, -1, 2, -2], leap)])
+    parents: Reals = centre + np.outer([0, 1, -1, 2, -2], leap)
     points, scores = np.empty((0, 4)), np.empty(0)
     for snr in _SHARPNESS:
         steps = rng.multivariate_normal(np.zeros(4), spread(snr), (len(parents), _CHILDREN), method="eigh")
@@ -88,7 +88,7 @@ def scan(data: ConditionedData, prior: MassPrior, rng: np.random.Generator) -> l
         templates = [inside(prior, child) for child in children]
         points = np.vstack([points, *(replace(prior, template=one).centre for one in templates)])
         scores = np.append(scores, [_score(data, one, align(one)[1], grid) for one in templates])
-        parents = points[np.argsort(-scores)[:_PARENTS]]
+        parents = _apart(points[np.argsort(-scores)], np.linalg.inv(spread(3.0)))
     return [inside(prior, point) for point in parents[:2]]
 
 
@@ -99,8 +99,19 @@ def inside(prior: MassPrior, point: Reals) -> Template:
     point[1] = np.clip(point[1], 0, prior.max_asymmetry)
     values = prior.parameters(point)
     limits = np.array(prior.max_spins)[:: 1 if prior.template.mass1 >= prior.template.mass2 else -1]
-    values[2:] = np.clip(values[2:], -limits, limits)
+    values[:2] = np.clip(values[:2], *MASS_RANGE)
+    values[2:] = np.clip(values[2:], -limits, limits) * (1 - 1e-12)  # rounding, at a maximal spin
     return replace(prior.template, **dict(zip(NAMES, values.tolist(), strict=True)))
+
+
+def _apart(points: Reals, metric: Reals) -> Reals:
+    """The first few points that lie more than a unit from all before them, so that no one peak takes over."""
+    kept: list[Reals] = []
+    while len(points) and len(kept) < _PARENTS:
+        kept.append(points[0])
+        offsets = points - points[0]
+        points = points[(offsets @ metric * offsets).sum(axis=1) > 1]
+    return np.array(kept)
 
 
 def _phase_slopes(align: Alignment, prior: MassPrior, centre: Reals) -> tuple[Reals, Reals]:

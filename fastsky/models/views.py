@@ -99,11 +99,13 @@ class ViewModel:
         # A variant's share of the prior is divided among its views.
         log_prior = views.log_prior + (variants.log_prior + np.log(count / np.bincount(chosen)))[chosen]
 
+        template, parameters = self.basis.template, variants.parameters
+
         def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
             table = {"inclination": views.inclination[realisation], "phase": orbital_phase}
-            table |= {name: values[chosen[realisation]] for name, values in variants.parameters.items()}
-            if self.layout.precessing:
-                table |= turned_spins(self.basis.template, orbital_phase - views.azimuth[realisation])
+            table |= {name: values[chosen[realisation]] for name, values in parameters.items()}
+            if template.precessing:
+                table |= turned_spins(template, orbital_phase - views.azimuth[realisation])
             return table
 
         return Target(

@@ -1,0 +1,176 @@
+"""Hold each model's map against a slow, plain sampler on the direct likelihood.
+
+    python benchmarks/reference.py [--effort 1] [--seed 1] [CASE ...]
+
+Each case is a short, heavy signal at SNR 18 in H1, L1 and V1, on few frequency bins. The columns are:
+
+    levels    Kolmogorov-Smirnov distance from uniform of the map's credible levels at the reference's draws
+    regions   total variation between map and reference over eight compact regions of equal probability
+    distance  the map's mean and deviation over the reference's
+    ln Z      the map's ln evidence less the reference's (not with psd). It is not judged: from seed to
+              seed the reference's scatters by 1 or more
+    plain     `levels` and `regions` for the map that leaves the model out, which shows what they can detect
+"""
+
+import argparse
+import sys
+from dataclasses import dataclass, field, replace
+
+import lalsimulation as lalsim
+import numpy as np
+from reference_sampler import RA, SIN_DEC, Posterior, Sampler
+
+from fastsky import Settings, SkyMap, Template, load_settings
+from fastsky.arrays import Reals
+from fastsky.conditioning.data import Band, ConditionedData
+from fastsky.likelihood import direct
+from fastsky.likelihood.target import Target
+from fastsky.models.build import build_target
+from fastsky.models.calibration import calibration_prior
+from fastsky.models.masses import MassPrior
+from fastsky.models.spectrum import spectrum_prior
+from fastsky.sampler.chains import sample
+from fastsky.skymap.estimate import estimate
+from fastsky.skymap.regions import Regions
+
+SNR, MAX_DISTANCE = 18.0, 8000.0
+BAND = Band(step=1.0, first=25, count=200)
+SOURCE = {"ra": 1.0, "dec": 0.4, "psi": 0.3, "inclination": 1.25, "phase": 0.7, "distance": 1.0, "time": 0.0}
+# The errors are well above the defaults, so that leaving them out shows.
+ERRORS = {"calibration_amplitude": 0.15, "calibration_phase_deg": 20, "psd_error": 0.4, "psd_crossings": 2}
+# What the reference's own noise allows at effort 1, where it has some hundreds of independent draws.
+LIMITS = {"levels": 0.05, "regions": 0.05, "mean": 0.04, "std": 0.1}
+
+ALIGNED = Template(55, 11, f_low=25, f_ref=50)
+TILTED = replace(ALIGNED, spin1x=0.7)
+EVERYTHING = ["calibration", "psd", "intrinsic"]
+
+
+@dataclass(frozen=True)
+class Case:
+    template: Template
+    model: dict = field(default_factory=dict)
+    particles: int = 1000
+    sweeps: int = 3
+    forms: tuple[str, ...] = ("harmonics",)  # of precession: each is held against the same reference
+
+
+CASES = {
+    "dominant": Case(ALIGNED),
+    "harmonics": Case(replace(ALIGNED, approximant="IMRPhenomXHM")),
+    "precession": Case(TILTED, forms=("harmonics", "chebyshev", "chebyshev-log")),
+    "precession+harmonics": Case(replace(TILTED, approximant="IMRPhenomXPHM"), particles=600),
+    "calibration": Case(ALIGNED, {"marginalize": ["calibration"]}, 1000, 10),
+    "psd": Case(ALIGNED, {"marginalize": ["psd"]}),
+    "intrinsic": Case(ALIGNED, {"marginalize": ["intrinsic"]}, 500, 10),
+    "thorough": Case(ALIGNED, {"marginalize": EVERYTHING}, 500, 12),
+    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING}, 500, 12),
+}
+
+
+def simulated(template: Template, settings: Settings, seed: int) -> ConditionedData:
+    """The signal in Gaussian noise, with calibration and spectrum drawn from their priors, if they vary."""
+    rng, frequencies = np.random.default_rng(seed), BAND.frequencies
+    psd = np.array([lalsim.SimNoisePSDaLIGOZeroDetHighPower(f) for f in frequencies])
+    weights = 4 * BAND.step / np.outer([1, 1, 2], psd)
+    noise = rng.standard_normal((*weights.shape, 2)).view(complex)[..., 0] / np.sqrt(weights)
+    data = ConditionedData(1_400_000_000 * 10**9, template, ("H1", "L1", "V1"), BAND, noise, weights)
+    signal, scale = direct.signal(data, SOURCE), 1.0
+    if "calibration" in settings.model.marginalize:
+        prior = calibration_prior(data, {}, settings.model)
+        signal = signal * prior.gain(rng.standard_normal((3, prior.size)), frequencies)
+    if "psd" in settings.model.marginalize:
+        spectrum = spectrum_prior(data, settings.model)
+        scale = np.exp(spectrum.log_scale(rng.standard_normal((3, spectrum.process.size)), frequencies))
+    signal *= SNR / np.sqrt(np.sum(scale * weights * np.abs(signal) ** 2))
+    return replace(data, strain=signal + noise / np.sqrt(scale))
+
+
+def fast_map(data: ConditionedData, settings: Settings) -> tuple[SkyMap, float, Target, Template]:
+    target, template = build_target(data, {}, settings)
+    chains = sample(target, settings.prior, settings.sampler)
+    return estimate(chains.mesh, chains.tally), chains.tally.log_evidence, target, template
+
+
+def compare(skymap: SkyMap, ra: Reals, dec: Reals) -> dict[str, float]:
+    regions = Regions(skymap)
+    rows = regions.find(ra, dec)
+    levels = np.sort(regions.levels[rows])
+    label = compact_regions(regions)
+    expected, found = np.bincount(label, regions.probabilities), np.bincount(label[rows], minlength=8)
+    return {
+        "levels": np.abs(levels - (np.arange(len(rows)) + 0.5) / len(rows)).max(),
+        "regions": np.abs(expected - found / len(rows)).sum() / 2,
+    }
+
+
+def compact_regions(regions: Regions) -> np.ndarray:
+    """A label for each cell, from halving the probability three times across its longest axis."""
+    ra, dec = regions.centres(np.arange(len(regions.levels)))
+    points = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    label = np.zeros(len(ra), int)
+    for _ in range(3):
+        label *= 2
+        for part in np.unique(label):
+            cells = np.flatnonzero(label == part)
+            axis = np.linalg.eigh(np.cov(points[cells].T, aweights=regions.probabilities[cells]))[1][:, -1]
+            cells = cells[np.argsort(points[cells] @ axis)]
+            held = np.cumsum(regions.probabilities[cells])
+            label[cells[held > held[-1] / 2]] += 1
+    return label
+
+
+def study(name: str, effort: float, seed: int) -> bool:
+    case, prior = CASES[name], {"max_distance": MAX_DISTANCE}
+    settings = load_settings(None, {"model": ERRORS | case.model, "prior": prior})
+    data, marginals = simulated(case.template, settings, seed), settings.model.marginalize
+    maps = {
+        form: fast_map(data, replace(settings, model=replace(settings.model, precession=form)))
+        for form in case.forms
+    }
+    *_, target, template = maps["harmonics"]
+    offset = (target.gps_ns - data.gps_ns) * 1e-9
+    posterior = Posterior(
+        replace(data, template=template),
+        (target.window[0] + offset, target.window[1] + offset),
+        MAX_DISTANCE,
+        calibration_prior(data, {}, settings.model) if "calibration" in marginals else None,
+        spectrum_prior(data, settings.model) if "psd" in marginals else None,
+        MassPrior.around(template, settings.model) if "intrinsic" in marginals else None,
+    )
+    draws, log_evidence = Sampler(posterior, round(effort * case.particles), seed).run(case.sweeps)
+    sky = draws["x"][:, RA], np.arcsin(draws["x"][:, SIN_DEC])
+    mean, square = draws["moments"].mean(axis=0)
+    plain = compare(fast_map(replace(data, template=ALIGNED), load_settings(None, {"prior": prior}))[0], *sky)
+    agree = True
+    for form, (skymap, fast_evidence, *_) in maps.items():
+        gaps = compare(skymap, *sky)
+        gaps |= {"mean": skymap.distmean / mean - 1, "std": skymap.diststd / np.sqrt(square - mean**2) - 1}
+        gaps["ln Z"] = np.nan if "psd" in marginals else fast_evidence - log_evidence
+        failed = [key for key, limit in LIMITS.items() if not abs(gaps[key]) <= limit]
+        agree &= not failed
+        verdict = f"FAILS {', '.join(failed)}" if failed else "ok"
+        print(
+            f"{name if form == 'harmonics' else form:21}{gaps['levels']:7.3f}{gaps['regions']:8.3f}"
+            f"{1 + gaps['mean']:7.3f}{1 + gaps['std']:7.3f}{gaps['ln Z']:+7.2f}"
+            f"{plain['levels']:8.3f}{plain['regions']:7.3f}  {verdict}",
+            flush=True,
+        )
+    return agree
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; default all")
+    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the reference's population")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no case {', '.join(sorted(unknown))}")
+    print(f"{'model':21} levels regions      distance   ln Z          plain")
+    results = [study(name, arguments.effort, arguments.seed) for name in arguments.cases or CASES]
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
