@@ -15,10 +15,11 @@ from fastsky.models.heterodyne import Heterodyne
 from fastsky.models.patch import Patch, Quadratic
 
 _PATCH_DRAWS, _ROUND_PATCHES = 48, 4
-_LEAST_ROUNDS, _MOST_ROUNDS = 5, 24
+_LEAST_ROUNDS, _MOST_ROUNDS = 7, 24
 _ENOUGH = 400  # effective draws
-# The guide holds the source at one place in the sky, and other places may prefer slightly other masses.
-_FLATTEN = 0.85
+# The guide holds the source near one place in the sky, and other places may prefer other masses.
+# So the draws follow its likelihood to this power, which reaches well into the tails.
+_FLATTEN = 0.55
 
 
 def effective_count(weights: Reals) -> float:
@@ -100,7 +101,7 @@ class MassDraws:
         log_target = self.log_prior + log_mixture + _FLATTEN * self.log_likelihood
         for _ in range(_ROUND_PATCHES):
             heaviest = int((log_target - log_mixture).argmax())
-            patches.append(Patch.of(guide.quadratic(self.points[heaviest]), prior, 0.7, 0.15, climb=0.5))
+            patches.append(Patch.of(guide.quadratic(self.points[heaviest]), prior, _FLATTEN, 0.15, climb=0.5))
             log_mixture = np.logaddexp(log_mixture, _mix([(patches[-1], np.log(_PATCH_DRAWS))], self.points))
             log_target[heaviest] = -np.inf
         return patches
