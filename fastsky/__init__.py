@@ -4,6 +4,7 @@ The names in ``__all__`` are the public API. They load on first use, so that the
 """
 
 from importlib import import_module
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -14,6 +15,7 @@ _HOMES = {
     "Settings": "settings",
     "load_settings": "settings",
     "read_event": "io.event",
+    "write_results": "io.results",
     "Event": "event",
     "Trigger": "event",
     "Template": "event",
@@ -25,7 +27,7 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> object:
+def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'fastsky' has no attribute {name!r}")
     return getattr(import_module(f"fastsky.{_HOMES[name]}"), name)

@@ -108,10 +108,9 @@ def try_views(
 
     overlaps = summed(turned.real, series[..., ::2]) + summed(turned.imag, series[..., 1::2])
     square = turned**2
-    lags = sum(summed(w, norms[..., k]) for k, w in enumerate((_abs2(turned), square.real, square.imag)))
-    norm = np.maximum(
-        np.real(lags)[..., 0], 1e-6 * (_abs2(antenna) * norms[..., 0, 0].real).sum(axis=1) + 1e-18
-    )
+    terms = _abs2(turned), square.real, square.imag
+    lags = np.sum([summed(weights, norms[..., k]) for k, weights in enumerate(terms)], axis=0)
+    norm = np.maximum(lags[..., 0].real, 1e-6 * (_abs2(antenna) * norms[..., 0, 0].real).sum(axis=1) + 1e-18)
     harmonics = overlaps.shape[-1]
     if harmonics == 1:
         snr = np.abs(overlaps[..., 0]) / np.sqrt(norm)
@@ -127,5 +126,5 @@ def try_views(
     phase /= np.abs(phase)
     powers = phase[..., None] ** np.arange(1, harmonics + 1)
     overlap = (powers.conj() * overlaps).real.sum(axis=-1)
-    norm = np.maximum(norm + (powers[..., :-1] * np.asarray(lags)[..., 1:]).real.sum(axis=-1), 1e-3 * norm)
+    norm = np.maximum(norm + (powers[..., :-1] * lags[..., 1:]).real.sum(axis=-1), 1e-3 * norm)
     return Tries(overlap / np.sqrt(norm), norm, _VIEW_TRIES * _abs2(aside) / width, turn, phase)

@@ -32,9 +32,15 @@ def estimate(mesh: Mesh, tally: Tally) -> SkyMap:
         warn("The posterior is narrower than the map's finest cell, so the credible areas are upper limits.")
     uniq = healpix.join_uniq(mesh.order, mesh.index)
     rows = np.argsort(uniq, kind="stable")
-    layers = (density / (4 * np.pi), mu, sigma, norm)
-    deviation = float(np.sqrt(max(square - mean**2, 0)))
-    return SkyMap(uniq[rows], *(layer[rows] for layer in layers), float(mean), deviation)  # type: ignore[call-arg]
+    return SkyMap(
+        uniq=uniq[rows],
+        probdensity=density[rows] / (4 * np.pi),
+        distmu=mu[rows],
+        distsigma=sigma[rows],
+        distnorm=norm[rows],
+        distmean=float(mean),
+        diststd=float(np.sqrt(max(square - mean**2, 0))),
+    )
 
 
 def _distance_layers(tally: Tally) -> tuple[Reals, Reals, Reals]:

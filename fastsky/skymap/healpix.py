@@ -42,7 +42,7 @@ def corners(order: Integers, index: Integers) -> tuple[Reals, Reals, Reals, Real
     within = index - (face << 2 * order)
     side = np.ldexp(1.0, -order)
     x, y = _even_bits(within) * side, _even_bits(within >> 1) * side
-    return _FACE_RING[face] - x - y, x - y, _FACE_LONGITUDE[face].astype(float), side
+    return -(x + y) + _FACE_RING[face], x - y, _FACE_LONGITUDE[face].astype(float), side
 
 
 def direction(ring: Reals, offset: Reals, longitude: Reals) -> tuple[Reals, Reals]:
