@@ -4,7 +4,9 @@ import healpy
 import numpy as np
 import pytest
 
+from fastsky.sampler.tally import Tally
 from fastsky.skymap import healpix
+from fastsky.skymap.estimate import estimate
 from fastsky.skymap.mesh import MAX_ORDER, Mesh
 
 
@@ -36,3 +38,20 @@ def test_a_refined_mesh_tiles_the_sky_and_keeps_the_mass(cells):
     np.testing.assert_allclose(
         mesh.rebin(coarse.rebin(mass, mesh), top), mass.reshape(-1, 16).sum(axis=1), atol=1e-12
     )
+
+
+def test_a_large_cell_without_proposals_does_not_take_a_bright_neighbours_density():
+    coarse = Mesh.uniform(8)
+    mesh = coarse.refined(
+        np.exp(-np.abs(np.arange(len(coarse)) - 2047.0) / 3) * (np.arange(len(coarse)) < 2048), 500
+    )
+    sky = 1 / mesh.share**0.5 * (mesh.order > 7) + 1e-20
+    unseen = np.flatnonzero(mesh.edges == 2 * 4 ** (MAX_ORDER - 3))[0]  # the order-3 cell just after the peak
+    samples = np.where(np.arange(len(mesh)) == unseen, 0.0, 50.0)
+    distance = np.array([100.0, 100.0**2 + 20**2])[:, None] * (samples > 0)
+    skymap = estimate(
+        mesh, Tally(sky / sky.sum(), samples, distance, np.ones(1), np.ones(1), 0, 1e4, 10**4, 1)
+    )
+    assert mesh.order[unseen] == 3
+    assert skymap.area(0.9) < 1
+    assert skymap.probdensity.min() > 0

@@ -126,7 +126,7 @@ def test_signals_that_no_one_source_explains_are_flagged():
     first, _ = simulate(Template(20, 15), ("H1", "L1"), snr=25, seed=1, time=0.0)
     late = replace(first.strain["L1"], start_ns=first.strain["L1"].start_ns + 30_000_000)
     result = localize(replace(first, strain={**first.strain, "L1": late}), quick())
-    assert result.log_bci < -5
+    assert result.log_bci < -8
     assert any("detectors disagree" in warning for warning in result.warnings)
 
 

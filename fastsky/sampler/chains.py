@@ -68,8 +68,10 @@ def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> C
     cells, states = min(max(wanted // 48, 2000), _MAX_CELLS), None
     for attempt in range(_ATTEMPTS):
         job = next_job(job, tally, 1.0, cells)
-        steps = max(budget - engine.calls, 0) // _ALL_CHAINS
-        tally, states = _produce(job, engine, tally, wanted, steps, settings.samples, attempt + 1 < _ATTEMPTS)
+        # However much the learning has cost, the run that makes the map gets half of the budget.
+        allowed = max(budget - engine.calls, budget // 2) // _ALL_CHAINS
+        may_quit = attempt + 1 < _ATTEMPTS and engine.calls < budget / 4
+        tally, states = _produce(job, engine, tally, wanted, allowed, settings.samples, may_quit)
         if states is not None:
             break
     assert states is not None
@@ -108,7 +110,7 @@ def _produce(
         best = max(best, tally.effective_samples / tally.calls)
         if (
             may_quit
-            and taken < allowed
+            and taken < allowed / 4
             and _steps_for(wanted, tally) - taken > 2 * wanted / best / _ALL_CHAINS
         ):
             return tally, None

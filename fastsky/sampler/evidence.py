@@ -8,26 +8,27 @@ from fastsky.sampler.chains import Chains, survey
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.settings import SamplerSettings
 
+_DISAGREEMENT = -8  # a real source scores this low at most once in exp(8) = 3000 times
 _NODES = 12  # in each of four angles
 
 
 def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings) -> tuple[float, float]:
     """ln Bayes factors of signal against noise and of coherent against incoherent. Warns if either is low."""
     problem, plain = chains.problem, chains.problem.target.plain
-    log_bsn = chains.tally.log_evidence
-    if len(problem.target.detectors) == 1:
-        log_bci = 0.0
-    elif plain is None:
-        log_bci = log_bsn - _incoherent(problem, prior, settings)
-    else:  # realisations that were fitted to the network would misjudge one detector alone
-        coherent = survey(plain, prior, settings, 1000).log_evidence
-        log_bci = coherent - _incoherent(Problem.of(plain, prior), prior, settings)
+    coherent = incoherent = log_bsn = chains.tally.log_evidence
+    if len(problem.target.detectors) > 1:
+        if (
+            plain is not None
+        ):  # realisations that were fitted to the network would misjudge one detector alone
+            problem, coherent = Problem.of(plain, prior), survey(plain, prior, settings, 1000).log_evidence
+        incoherent = _incoherent(problem, prior, settings)
+    log_bci = coherent - incoherent
     if log_bsn < 2:
         warn(
             f"The data show no clear signal of this template at this time (ln Bayes factor {log_bsn:.1f}), "
             "so the map is mostly the prior. Check the trigger's time and masses."
         )
-    elif log_bci < -5:
+    elif max(coherent, log_bsn) - incoherent < _DISAGREEMENT:  # marginalising may have reconciled them
         warn(
             f"The detectors disagree: separate signals fit better than one source (ln Bayes factor "
             f"{-log_bci:.1f}). Do not trust the map; look for a glitch, a timing error or a wrong spectrum."

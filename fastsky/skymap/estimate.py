@@ -12,6 +12,7 @@ from fastsky.skymap.skymap import SkyMap
 
 _NEIGHBOURS = np.ones(17)  # along the NESTED curve
 _NEIGHBOUR_SAMPLES = 2.0  # what the neighbours' distances count for, in effective samples
+_UNSEEN = 1e-6  # the most that a cell without proposals takes from its neighbours: it may be far larger
 _FLOOR = 1e-12  # of the probability, spread over the whole sky: sampling cannot rule anything out
 
 
@@ -19,7 +20,8 @@ def estimate(mesh: Mesh, tally: Tally) -> SkyMap:
     mean, square = tally.distance @ tally.sky
     seen = tally.cell_samples > 0
     along = np.arange(len(mesh))
-    density = np.interp(along, along[seen], (tally.sky / mesh.share)[seen]) + _FLOOR
+    density = np.interp(along, along[seen], (tally.sky / mesh.share)[seen])
+    density = np.where(seen, density, np.minimum(density, _UNSEEN / mesh.share)) + _FLOOR
     density /= density @ mesh.share
     mu, sigma, norm = _distance_layers(tally)
 

@@ -41,8 +41,8 @@ def corners(order: Integers, index: Integers) -> tuple[Reals, Reals, Reals, Real
     face = index >> 2 * order
     within = index - (face << 2 * order)
     side = np.ldexp(1.0, -order)
-    x, y = _even_bits(within) * side, _even_bits(within >> 1) * side
-    return -(x + y) + _FACE_RING[face], x - y, _FACE_LONGITUDE[face].astype(float), side
+    x, y = (side * _even_bits(bits).astype(float) for bits in (within, within >> 1))
+    return _FACE_RING[face] - x - y, x - y, _FACE_LONGITUDE[face].astype(float), side
 
 
 def direction(ring: Reals, offset: Reals, longitude: Reals) -> tuple[Reals, Reals]:
