@@ -50,7 +50,7 @@ catalogue: $(USER_ENV)  ## Compare real events with the catalogue's maps
 peer-campaign: $(USER_ENV)  ## Run one campaign through both fastsky and BAYESTAR
 	$(BIN)/python benchmarks/peer_campaign.py $(ARGS)
 
-reference-study: $(DEV_ENV)  ## Hold harmonics and precession against a slow reference
+reference-study: $(DEV_ENV)  ## Hold each model's map against a slow reference
 	$(BIN)/python benchmarks/reference.py $(ARGS)
 
 uncertainty-study: $(DEV_ENV)  ## Measure refinement and the three marginalisations

@@ -13,6 +13,7 @@ Each case is a short, heavy signal at SNR 18 in H1, L1 and V1, on few frequency 
 """
 
 import argparse
+import math
 import sys
 from dataclasses import dataclass, field, replace
 
@@ -38,7 +39,7 @@ BAND = Band(step=1.0, first=25, count=200)
 SOURCE = {"ra": 1.0, "dec": 0.4, "psi": 0.3, "inclination": 1.25, "phase": 0.7, "distance": 1.0, "time": 0.0}
 # The errors are well above the defaults, so that leaving them out shows.
 ERRORS = {"calibration_amplitude": 0.15, "calibration_phase_deg": 20, "psd_error": 0.4, "psd_crossings": 2}
-# What the reference's own noise allows at effort 1, where it has some hundreds of independent draws.
+# What a reference with some hundreds of independent draws allows. Where one fails, try a higher effort.
 LIMITS = {"levels": 0.05, "regions": 0.05, "mean": 0.04, "std": 0.1}
 
 ALIGNED = Template(55, 11, f_low=25, f_ref=50)
@@ -56,7 +57,7 @@ class Case:
 
 
 CASES = {
-    "dominant": Case(ALIGNED),
+    "dominant": Case(ALIGNED, sweeps=10),
     "harmonics": Case(replace(ALIGNED, approximant="IMRPhenomXHM")),
     "precession": Case(TILTED, forms=("harmonics", "chebyshev", "chebyshev-log")),
     "precession+harmonics": Case(replace(TILTED, approximant="IMRPhenomXPHM"), particles=600),
@@ -138,7 +139,7 @@ def study(name: str, effort: float, seed: int) -> bool:
         spectrum_prior(data, settings.model) if "psd" in marginals else None,
         MassPrior.around(template, settings.model) if "intrinsic" in marginals else None,
     )
-    draws, log_evidence = Sampler(posterior, round(effort * case.particles), seed).run(case.sweeps)
+    draws, log_evidence = Sampler(posterior, case.particles, seed).run(math.ceil(effort * case.sweeps))
     sky = draws["x"][:, RA], np.arcsin(draws["x"][:, SIN_DEC])
     mean, square = draws["moments"].mean(axis=0)
     plain = compare(fast_map(replace(data, template=ALIGNED), load_settings(None, {"prior": prior}))[0], *sky)
@@ -162,7 +163,7 @@ def study(name: str, effort: float, seed: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; default all")
-    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the reference's population")
+    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the reference's moves")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,7 +25,8 @@ def enough_realisations(
     batch: Callable[[], Target], settings: "Settings", rng: np.random.Generator
 ) -> Target:
     """Independent batches, each thinned to its heavier realisations, until enough of them carry weight."""
-    kept, pooled = [], np.empty(0)
+    kept: list[Target] = []
+    pooled = np.empty(0)
     for _ in range(_MOST_BATCHES):
         target = batch()
         found, count = survey(target, settings.prior, settings.sampler), len(target.log_prior)
@@ -55,7 +56,9 @@ def _survivors(target: Target, index: Integers, log_chance: Reals) -> Target:
 def _joined(targets: list[Target]) -> Target:
     """One target in which each of these has an equal share of the prior."""
     names = [name for name in _ARRAYS if getattr(targets[0], name) is not None]
-    arrays = {name: np.concatenate([getattr(target, name) for target in targets]) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(target, name) for target in targets]) for name in names
+    }
     arrays["log_prior"] -= np.log(len(targets))
     edges = np.cumsum([0, *(len(target.log_prior) for target in targets)])
     parts = [target.columns for target in targets]

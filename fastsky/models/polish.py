@@ -76,14 +76,12 @@ def refine_modes(data: ConditionedData, layout: Layout, settings: "Settings") ->
 
     The dominant mode's fit escapes a poor template but is biased, so it is only one of the starting points.
     """
-    prior, rng = (
-        MassPrior.around(data.template, settings.model),
-        np.random.default_rng([settings.sampler.seed, 4]),
-    )
+    prior = MassPrior.around(data.template, settings.model)
+    rng = np.random.default_rng([settings.sampler.seed, 4])
     climbs = []
     for whole in (data, refine(data, settings)):
         short = shortened(whole)
-        for template in scan(short, prior, rng) if layout.precessing else [whole.template]:
+        for template in scan(short, layout, prior, rng):
             climbs.append((_climb(_located(replace(short, template=template), settings), prior), whole))
     best, whole = max(climbs, key=lambda climb: climb[0].log_likelihood)
     for _ in range(_PASSES):

@@ -1,7 +1,7 @@
-"""A rough, wide search of masses and aligned spins for a precessing signal.
+"""A rough, wide search of masses and aligned spins for a signal with harmonics or precession.
 
-A waveform without precession locks on to one of the signal's precession harmonics, and not always the
-leading one. A climb from there can end on a side peak, so this looks at the others too.
+The dominant mode alone is pulled aside by the other harmonics, and it can lock on to the wrong precession
+harmonic. A climb from there can end on a side peak, so this looks further.
 """
 
 from dataclasses import replace
@@ -70,7 +70,7 @@ class Alignment:
         return np.unwrap(np.angle(product)), self.weights * np.abs(product)
 
 
-def scan(data: ConditionedData, prior: MassPrior, rng: np.random.Generator) -> list[Template]:
+def scan(data: ConditionedData, layout: Layout, prior: MassPrior, rng: np.random.Generator) -> list[Template]:
     """The two best templates found around the data's own, well apart."""
     align, centre = Alignment(data), replace(prior, template=data.template).centre
     slopes, harmonic = _phase_slopes(align, prior, centre)
@@ -87,7 +87,7 @@ def scan(data: ConditionedData, prior: MassPrior, rng: np.random.Generator) -> l
         children = np.vstack([*(parents[:, None] + steps), *([] if len(points) else [parents])])
         templates = [inside(prior, child) for child in children]
         points = np.vstack([points, *(replace(prior, template=one).centre for one in templates)])
-        scores = np.append(scores, [_score(data, one, align(one)[1], grid) for one in templates])
+        scores = np.append(scores, [_score(data, layout, one, align(one)[1], grid) for one in templates])
         parents = _apart(points[np.argsort(-scores)], np.linalg.inv(spread(3.0)))
     return [inside(prior, point) for point in parents[:2]]
 
@@ -125,10 +125,12 @@ def _phase_slopes(align: Alignment, prior: MassPrior, centre: Reals) -> tuple[Re
     return curves[:4], curves[4]
 
 
-def _score(data: ConditionedData, template: Template, delay: float, grid: TimeGrid) -> float:
-    """SNR^2 with any mixture of the five precession harmonics in each detector, which forgives the view."""
+def _score(data: ConditionedData, layout: Layout, template: Template, delay: float, grid: TimeGrid) -> float:
+    """SNR^2 with any mixture of the basis in each detector, which forgives the view."""
+    if layout.precessing:  # the dominant mode's five functions are enough to find the way
+        template, layout = replace(template, approximant=None), Layout(QUADRUPOLE, precessing=True)
     try:
-        functions = fit_functions(replace(template, approximant=None), data.band, Layout(QUADRUPOLE, True))
+        functions = fit_functions(template, data.band, layout)
     except InputError:
         return 0.0
     found = precompute(data, functions * np.exp(-2j * np.pi * delay * data.band.frequencies), grid)
