@@ -15,12 +15,13 @@ from curves_helpers import (
 
 from fastsky.event import Template
 from fastsky.models import panels
-from fastsky.models.intrinsic import Guide, effective_count
-from fastsky.models.marginal import MarginalModel, marginal_target, thin
+from fastsky.models.intrinsic import Guide
+from fastsky.models.marginal import MarginalModel, marginal_target
 from fastsky.models.masses import NAMES, MassPrior
 from fastsky.models.proposal import Proposal
 from fastsky.models.refine import refine
 from fastsky.models.settings import ModelSettings
+from fastsky.models.weights import effective_count, thin
 from fastsky.notices import collect_warnings
 from fastsky.pipeline import localize
 from fastsky.sampler.chains import survey

@@ -9,8 +9,9 @@ from fastsky.errors import InputError
 from fastsky.event import Template
 from fastsky.models import build, modes
 from fastsky.models.modes import fit_basis, turned
-from fastsky.models.placement import ViewDensity, effective_count
+from fastsky.models.placement import ViewDensity
 from fastsky.models.precession import Expansion, precession_angle
+from fastsky.models.weights import effective_count
 from fastsky.waveform import polarisations
 
 TILTED = {"spin1x": 0.5, "spin1y": 0.3, "spin1z": 0.2, "spin2x": 0.1, "spin2y": -0.3, "spin2z": -0.4}

@@ -8,8 +8,7 @@ import numpy as np
 
 from fastsky.arrays import Integers, Reals
 from fastsky.likelihood.target import Columns, Target
-from fastsky.models.marginal import thin
-from fastsky.models.placement import effective_count
+from fastsky.models.weights import effective_count, normalised, thin
 from fastsky.notices import log, warn
 from fastsky.sampler.chains import survey
 
@@ -32,7 +31,7 @@ def enough_realisations(
         found, count = survey(target, settings.prior, settings.sampler), len(target.log_prior)
         log_weights = found.log_evidence + np.log(found.realisation_weights + 1e-300)
         pooled = np.append(pooled, log_weights)
-        effective = effective_count(np.exp(pooled - pooled.max()))
+        effective = effective_count(normalised(pooled))
         enough = effective >= min(_ENOUGH, count / 8)
         if enough and not kept:
             return target

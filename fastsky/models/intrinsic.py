@@ -13,6 +13,7 @@ from fastsky.arrays import Integers, Reals
 from fastsky.models.calibration import CalibrationFit, without_extrinsic
 from fastsky.models.heterodyne import Heterodyne
 from fastsky.models.patch import Patch, Quadratic
+from fastsky.models.weights import effective_count, normalised
 
 _PATCH_DRAWS, _ROUND_PATCHES = 48, 4
 _LEAST_ROUNDS, _MOST_ROUNDS = 7, 24
@@ -20,10 +21,6 @@ _ENOUGH = 400  # effective draws
 # The guide holds the source near one place in the sky, and other places may prefer other masses.
 # So the draws follow its likelihood to this power, which reaches well into the tails.
 _FLATTEN = 0.55
-
-
-def effective_count(weights: Reals) -> float:
-    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 @dataclass(frozen=True)
@@ -82,7 +79,7 @@ class MassDraws:
     @property
     def weights(self) -> Reals:
         """The posterior shares, by the guide."""
-        return _shares(self.log_prior + self.log_likelihood)
+        return normalised(self.log_prior + self.log_likelihood)
 
     @property
     def effective(self) -> float:
@@ -90,7 +87,7 @@ class MassDraws:
 
     def choose(self, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
         """Indices drawn nearly by weight, in order, and each one's share of the prior as a log."""
-        chance = _shares(self.log_prior + _FLATTEN * self.log_likelihood)
+        chance = normalised(self.log_prior + _FLATTEN * self.log_likelihood)
         index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
         index = np.minimum(index, np.flatnonzero(chance)[-1])
         return index, self.log_prior[index] - np.log(count * chance[index])
@@ -110,8 +107,3 @@ class MassDraws:
 def _mix(patches: list[tuple[Patch, float]], points: Reals) -> Reals:
     """ln of the expected number of draws per unit volume."""
     return np.logaddexp.reduce([log_count + patch.log_density(points) for patch, log_count in patches])
-
-
-def _shares(log_weights: Reals) -> Reals:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()

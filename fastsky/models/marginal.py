@@ -15,9 +15,9 @@ from fastsky.likelihood.target import Columns, Target
 from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.models.curves import Curves, NodeOverlaps
 from fastsky.models.dominant import dominant_target
-from fastsky.models.intrinsic import effective_count
 from fastsky.models.masses import NAMES
 from fastsky.models.proposal import Proposal
+from fastsky.models.weights import effective_count, normalised, thin
 from fastsky.notices import log, warn
 from fastsky.sampler.chains import survey
 
@@ -55,16 +55,17 @@ class MarginalModel:
             return target
         log_weights = self._log_weights(target)
         batches = 1
-        while _effective(log_weights) < _ENOUGH * count and batches < _MOST_BATCHES:
+        while effective_count(normalised(log_weights)) < _ENOUGH * count and batches < _MOST_BATCHES:
             del target  # its series are most of the memory
             more = self.proposal.draw(count)
             target = self.target_of(more)
             curves, log_weights = curves.join(more), np.append(log_weights, self._log_weights(target))
             batches += 1
-        log.info("%d of %d realisations carry weight", _effective(log_weights), len(curves))
-        if _effective(log_weights) < min(_TOO_FEW, _ENOUGH * count):
+        effective = effective_count(normalised(log_weights))
+        log.info("%d of %d realisations carry weight", effective, len(curves))
+        if effective < min(_TOO_FEW, _ENOUGH * count):
             warn(
-                f"Only {_effective(log_weights):.0f} realisations carry weight, so the map may be too "
+                f"Only {effective:.0f} realisations carry weight, so the map may be too "
                 "narrow. Raise model.realisations."
             )
         if batches == 1:
@@ -114,21 +115,3 @@ def _around_peak(overlaps: Overlaps, rescale: float) -> TimeGrid:
     if high - low < EARTH_LIGHT_TIME / 4:  # the detectors' peaks can hardly be those of one source
         return grid
     return TimeGrid.covering((float(low), float(high)), grid.step)
-
-
-def thin(log_weights: Reals, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
-    """Keep about `count` realisations, the heavier ones more surely; and give ln of each one's chance.
-
-    Dividing each survivor's share of the prior by its chance leaves no bias, whatever the weights.
-    """
-    weights = np.exp(log_weights - log_weights.max())
-    weights += 0.1 * weights.mean()  # the weights are noisy, so none is ruled out
-    chance = weights * count / weights.sum()
-    for _ in range(20):
-        chance = np.minimum(chance * count / chance.sum(), 1)
-    keep = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0) > 0)
-    return keep, np.log(chance[keep])
-
-
-def _effective(log_weights: Reals) -> float:
-    return effective_count(np.exp(log_weights - log_weights.max()))

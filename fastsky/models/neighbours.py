@@ -19,11 +19,12 @@ from fastsky.models.family import own_waveform
 from fastsky.models.intrinsic import Guide, MassDraws
 from fastsky.models.masses import NAMES, MassPrior
 from fastsky.models.modes import fit_functions
-from fastsky.models.placement import ViewDensity, Views, effective_count, flattened
+from fastsky.models.placement import ViewDensity, Views, flattened
 from fastsky.models.polish import Fit
 from fastsky.models.proposal import Proposal
 from fastsky.models.scan import Alignment, shortened
 from fastsky.models.views import Variants, ViewModel
+from fastsky.models.weights import effective_count, normalised
 from fastsky.notices import log, warn
 from fastsky.sampler.chains import survey
 
@@ -93,7 +94,7 @@ def explore(
         log_likelihood = np.append(log_likelihood, found.log_evidence + np.log(shares.sum(axis=0)))
         tried, expected = np.append(tried, index), expected + _BATCH * chance
         log_prior = pool.log_prior[tried] - np.log(expected[tried])
-        weights = _shares(log_prior + log_likelihood)
+        weights = normalised(log_prior + log_likelihood)
         effective = effective_count(np.bincount(tried, weights).astype(float))
         surveys.append((views, shares / shares.sum(axis=0)))
         density = _pooled(density, surveys, flattened(weights, np.ones(len(tried)), _TOO_FEW))
@@ -104,7 +105,7 @@ def explore(
     if effective < _TOO_FEW:
         warn(f"Only {effective:.0f} draws of masses and spins carry weight: the map may be too narrow.")
     # The weights are noisy, so the choice leans towards the light ones, and the prior shares undo that.
-    chance = _shares(0.75 * (log_prior + log_likelihood))
+    chance = normalised(0.75 * (log_prior + log_likelihood))
     order = np.argsort(tried, kind="stable")
     keep = order[_systematic(chance[order], count, rng)]
     return pool.take(tried[keep], log_prior[keep] - np.log(count * chance[keep])), density, effective
@@ -130,7 +131,7 @@ def _candidates(
     prior = MassPrior.around(data.template, settings.model)
     pools = [MassDraws.explore(guide, prior.centre, rng) for _ in range(_POOLS)]
     log_prior = np.concatenate([pool.log_prior for pool in pools]) - np.log(_POOLS)
-    shares = _shares(log_prior + np.concatenate([pool.log_likelihood for pool in pools]))
+    shares = normalised(log_prior + np.concatenate([pool.log_likelihood for pool in pools]))
     return Neighbours(data, model, prior, np.vstack([pool.points for pool in pools]), log_prior), shares
 
 
@@ -143,7 +144,7 @@ def _aimed(points: Reals, guessed: Reals, tried: Integers, weights: Reals) -> Re
         return -5 * np.log1p((offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) / 6)  # Student's t
 
     tilt = log_density(points[tried], weights, 1.2) - log_density(points, guessed, 1.0)
-    return 0.85 * _shares(np.log(guessed + 1e-300) + tilt) + 0.15 * guessed
+    return 0.85 * normalised(np.log(guessed + 1e-300) + tilt) + 0.15 * guessed
 
 
 def _pooled(density: ViewDensity, surveys: list[tuple[Views, Reals]], weights: Reals) -> ViewDensity:
@@ -160,8 +161,3 @@ def _pooled(density: ViewDensity, surveys: list[tuple[Views, Reals]], weights: R
 def _systematic(chance: Reals, count: int, rng: np.random.Generator) -> Integers:
     index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
     return np.minimum(index, np.flatnonzero(chance)[-1])
-
-
-def _shares(log_weights: Reals) -> Reals:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()

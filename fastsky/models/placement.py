@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from fastsky.arrays import Reals
+from fastsky.models.weights import effective_count
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _ROWS = 512  # cells in inclination, and in azimuth where that matters
@@ -70,10 +71,6 @@ class ViewDensity:
         blend /= down.sum(axis=1) * along.sum(axis=1)
         mass = (down.T * blend) @ along
         return type(self)((1 - _DEFENSIVE) * mass + _DEFENSIVE * self.even(columns > 1).mass)
-
-
-def effective_count(weights: Reals) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def flattened(weights: Reals, prior: Reals, least: float, power: float = 1.0) -> Reals:

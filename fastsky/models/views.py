@@ -13,8 +13,9 @@ from fastsky.likelihood.target import Columns, Target
 from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.models.harmonics import horizon, mode_overlaps
 from fastsky.models.modes import Basis, Layout, turned_spins
-from fastsky.models.placement import ViewDensity, Views, effective_count
+from fastsky.models.placement import ViewDensity, Views
 from fastsky.models.precession import Expansion
+from fastsky.models.weights import effective_count
 from fastsky.sampler.chains import survey
 
 if TYPE_CHECKING:
