@@ -156,7 +156,7 @@ def test_a_coinc_alone_gives_the_exact_map(shared, tmp_path, case):
     }
     result = localize(read_event(folder / "coinc.xml.gz", template=template))
     write_results(result, path)
-    found = run_path(shared / "compare_maps.py")["compare"](path, folder / "exact.multiorder.fits")
+    found = run_path(str(shared / "compare_maps.py"))["compare"](path, folder / "exact.multiorder.fits")
     assert found["tv"] < 0.02 and not result.warnings
     assert [found[key] for key in ("area50", "area90", "distmean")] == pytest.approx([1, 1, 1], abs=0.03)
 
