@@ -16,7 +16,7 @@ from harness import BIN, DATA, Usage, case_files, compare, data_flags, heading, 
 STRAIN_CASES = ("paper-hl", "paper-hlv", "bns-hlv", "GW170814")
 COINCS = ("GW170817-spiir.xml", "five-detectors.xml")
 EVENT = "paper-hlv"  # the three-detector black-hole event
-REPEATS = 5
+REPEATS = 7
 
 
 def bayestar(coinc: Path, out: Path, f_low: float, waveform: str) -> Usage:

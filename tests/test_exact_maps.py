@@ -20,7 +20,7 @@ def test_map_is_the_exact_one(case, strain, shared, tmp_path, monkeypatch, capsy
     folder, path = shared / "cases" / case, tmp_path / "map.multiorder.fits"
     monkeypatch.chdir(folder)
     spectra = [f"--psd={file.name[:2]}:{file.name}" for file in folder.glob("*-psd.txt")]
-    succeed(capsys, "localize", "trigger.json", "--strain", strain, *spectra, "-o", path)
+    succeed(capsys, "localize", "trigger.json", "--strain", strain, *spectra, "-q", "-o", path)
     found = run_path(str(shared / "compare_maps.py"))["compare"](path, folder / "exact.multiorder.fits")
     assert found["tv"] <= 0.02
     assert [found[key] for key in ("area50", "area90", "distmean")] == pytest.approx([1, 1, 1], abs=0.03)

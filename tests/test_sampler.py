@@ -13,7 +13,7 @@ from fastsky.conditioning.settings import ConditioningSettings
 from fastsky.detectors import Network
 from fastsky.likelihood.settings import PriorSettings
 from fastsky.models.dominant import dominant_overlaps, dominant_target
-from fastsky.sampler.chains import gelman_rubin, sample, survey
+from fastsky.sampler.chains import gelman_rubin, ranked, sample, survey
 from fastsky.sampler.evidence import incoherent_log_evidence
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.settings import SamplerSettings
@@ -115,6 +115,14 @@ def test_r_hat_sees_a_chain_that_stays_apart():
     assert gelman_rubin(values) < 1.02
     values[1, :, :4] += 3
     assert gelman_rubin(values) > 1.2
+    assert gelman_rubin(ranked(values)) > 1.05
+
+
+def test_a_short_stay_in_a_far_mode_is_no_failure_to_converge():
+    values = np.random.default_rng(0).normal(size=(1, 40, 256))
+    values[0, :6, 0] = 1000
+    assert gelman_rubin(values) > 1.05
+    assert gelman_rubin(ranked(values)) < 1.02
 
 
 def test_incoherent_evidence_is_the_product_of_single_detector_runs(target):

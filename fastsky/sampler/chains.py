@@ -11,7 +11,7 @@ from fastsky.likelihood.target import Target
 from fastsky.notices import warn
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import CHAINS, ENSEMBLES, IMPOSSIBLE, LOG_WEIGHT, LONGITUDE, RING, TIME, Job, Sums
+from fastsky.sampler.job import CHAINS, ENSEMBLES, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.settings import SamplerSettings
 from fastsky.sampler.tally import Tally
@@ -75,7 +75,7 @@ def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> C
         if states is not None:
             break
     assert states is not None
-    r_hat = gelman_rubin(states[[RING, LONGITUDE, TIME]])
+    r_hat = gelman_rubin(ranked(states[[RING, OFFSET, TIME]]))
     stuck = bool((states[LOG_WEIGHT] <= IMPOSSIBLE).any())
     converged = tally.effective_samples >= wanted and r_hat < _MAX_R_HAT and not stuck
     if not converged:
@@ -124,6 +124,13 @@ def _produce(
 
 def _steps_for(effective_samples: int, tally: Tally) -> int:
     return math.ceil(effective_samples / tally.effective_samples * tally.calls / _ALL_CHAINS)
+
+
+def ranked(values: Reals, levels: int = 16) -> Reals:
+    """Each parameter (parameter, ...) as its quantile. Raw, one visit to a far, faint mode would rule R-hat."""
+    ordered = np.sort(values.reshape(len(values), -1), axis=1)
+    edges = ordered[:, np.arange(1, levels) * ordered.shape[1] // levels]
+    return np.array([np.searchsorted(*pair) / levels for pair in zip(edges, values, strict=True)])
 
 
 def gelman_rubin(values: Reals) -> float:
