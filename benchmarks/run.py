@@ -115,7 +115,7 @@ def threads(work: Path) -> None:
         arguments = case_files(EVENT)[0], *data_flags(EVENT), f"--effective-samples={count}"
         runs = [
             [localize(work / "t.fits", *arguments, f"--threads={n}", repeats=1)[1]["seconds"] for n in (1, 2)]
-            for _ in range(7)
+            for _ in range(11)
         ]
         one, two = (statistics.median(run["sample"] for run in column) for column in zip(*runs, strict=True))
         row(f"{count:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}")

@@ -11,7 +11,10 @@ from fastsky.arrays import Complexes, Reals
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
 
-KNOWN_DETECTORS = tuple(sorted(lal.cached_detector_by_prefix))
+# LAL also lists a placeholder, which has no position and no response.
+KNOWN_DETECTORS = tuple(
+    sorted(name for name, site in lal.cached_detector_by_prefix.items() if site.location.any())
+)
 EARTH_LIGHT_TIME = 0.0213  # seconds from the geocentre to any detector, at most
 
 
@@ -26,7 +29,9 @@ class Network:
     def at(cls, detectors: Sequence[str], gps_ns: int) -> Self:
         for name in detectors:
             if name not in KNOWN_DETECTORS:
-                raise InputError(f"LAL knows no detector {name!r}. It has {', '.join(KNOWN_DETECTORS)}.")
+                raise InputError(
+                    f"LAL has no site for a detector {name!r}. It has {', '.join(KNOWN_DETECTORS)}."
+                )
         sites = [lal.cached_detector_by_prefix[name] for name in detectors]
         angle = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(*divmod(int(gps_ns), NANOSECONDS)))
         cos, sin = np.cos(angle), np.sin(angle)

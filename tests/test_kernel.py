@@ -66,7 +66,7 @@ def test_compiled_kernel_takes_the_twins_steps(name, make):
         pytest.skip(f"this processor has no {name}")
     job, _ = adapt(Problem.of(make(), PriorSettings()), Engine.of(SamplerSettings()), 1000)
     results = []
-    for kernel in (compiled.available()[name], twin.run):
+    for kernel in (compiled.available()[name], twin.kernel):
         sums = Sums.empty(job.proposal)
         results.append((Engine(name, kernel, 1, seed=2**40 + 7).advance(job, sums, 45, 3), sums))
     (states, sums), (expected_states, expected) = results

@@ -40,6 +40,12 @@ def test_geometry_is_lals(name, gps, ra, dec, psi):
     assert network.delays(np.array(ra), np.array(dec))[0] == pytest.approx(delay, abs=1e-10)
 
 
+def test_lals_placeholder_detectors_are_refused():
+    (name, *_) = (name for name, site in lal.cached_detector_by_prefix.items() if not site.location.any())
+    with pytest.raises(InputError, match=f"no site for a detector '{name}'"):
+        Network.at(["H1", name], 10**18)
+
+
 @seeded
 @given(st.integers(1, 9000), st.integers(1, 500), st.sampled_from([1, 0.25, 1 / 12]), st.floats(2e-4, 1e-3))
 def test_zoom_is_the_fourier_sum(count, first, frequency_step, time_step):

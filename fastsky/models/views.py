@@ -21,7 +21,7 @@ from fastsky.sampler.chains import survey
 if TYPE_CHECKING:
     from fastsky.settings import Settings
 
-_MEMORY = 160_000_000  # bytes of series in one target
+_MEMORY = 130_000_000  # bytes of series in one target
 _ROUNDS = 4
 _RESOLVED = 12  # views that must share the posterior before its estimate is trusted
 

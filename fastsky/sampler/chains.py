@@ -127,7 +127,7 @@ def _steps_for(effective_samples: int, tally: Tally) -> int:
 
 
 def ranked(values: Reals, levels: int = 16) -> Reals:
-    """Each parameter (parameter, ...) as its quantile. Raw, one visit to a far, faint mode would rule R-hat."""
+    """Each parameter (parameter, ...) as its quantile. Raw, one visit to a far mode would rule R-hat."""
     ordered = np.sort(values.reshape(len(values), -1), axis=1)
     edges = ordered[:, np.arange(1, levels) * ordered.shape[1] // levels]
     return np.array([np.searchsorted(*pair) / levels for pair in zip(edges, values, strict=True)])

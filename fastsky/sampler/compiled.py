@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from fastsky.arrays import Reals
-from fastsky.sampler.job import CHAINS, Job, Kernel, Steps, Sums
+from fastsky.sampler.job import CHAINS, Advance, Job, Kernel, Steps, Sums
 from fastsky.sampler.proposal import Urn
 
 _WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
@@ -54,7 +54,7 @@ def available() -> dict[str, Kernel]:
     except OSError:
         return {}
     names = [name for name, width in _WIDTHS.items() if width <= library.fastsky_width()]
-    return {name: partial(_run, getattr(library, f"fastsky_{name}")) for name in names}
+    return {name: partial(_bind, getattr(library, f"fastsky_{name}")) for name in names}
 
 
 def _address(array: Any) -> int:
@@ -67,7 +67,8 @@ def _urn(urn: Urn) -> _Urn:
     return _Urn(_address(urn.tickets), _address(urn.log_weight), len(urn.tickets))
 
 
-def _run(entry: Any, job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Reals) -> None:
+def _bind(entry: Any, job: Job, steps: Steps) -> Advance:
+    """Pack the job once: every moment that a thread holds the GIL, the others wait."""
     problem, proposal, table = job.problem, job.proposal, job.problem.table
     realisations, detectors, times, _ = problem.series.shape
     packed = _Job(
@@ -78,6 +79,10 @@ def _run(entry: Any, job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Re
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip
-    totals = (sums.sky, sums.time, sums.realisation, sums.accepted, sums.peak)
-    arrays = (sums.state[ensemble], kept, *(total[ensemble] for total in totals))
-    entry(ctypes.byref(packed), ctypes.byref(_Ensemble(ensemble * CHAINS, *map(_address, arrays))))
+
+    def advance(ensemble: int, sums: Sums, kept: Reals) -> None:
+        totals = (sums.sky, sums.time, sums.realisation, sums.accepted, sums.peak)
+        arrays = (sums.state[ensemble], kept, *(total[ensemble] for total in totals))
+        entry(ctypes.byref(packed), ctypes.byref(_Ensemble(ensemble * CHAINS, *map(_address, arrays))))
+
+    return advance

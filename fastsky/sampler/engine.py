@@ -41,9 +41,9 @@ class Engine:
                     "Reinstall fastsky with a C compiler."
                 )
         if name == "numpy":
-            from fastsky.sampler.twin import run
+            from fastsky.sampler.twin import kernel
 
-            return cls(name, run, 1, settings.seed)
+            return cls(name, kernel, 1, settings.seed)
         if name not in kernels:
             raise InputError(f"The {name} kernel cannot run here. Use {' or '.join([*kernels, 'numpy'])}.")
         threads = min(settings.threads or allowed_threads(), ENSEMBLES)
@@ -55,7 +55,7 @@ class Engine:
 
     def advance(self, job: Job, sums: Sums, count: int, stride: int) -> Reals:
         """Take `count` steps in every chain, and return each stride-th state: (FIELDS, kept, chain)."""
-        steps = Steps(self.seed, self.steps_taken, count, stride)
+        advance = self.kernel(job, Steps(self.seed, self.steps_taken, count, stride))
         self.steps_taken += count
         kept = np.empty((ENSEMBLES, count // stride, FIELDS, CHAINS), np.float32)
         waiting, failures = iter(range(ENSEMBLES)), []
@@ -63,7 +63,7 @@ class Engine:
         def work() -> None:
             try:
                 for ensemble in waiting:
-                    self.kernel(job, steps, ensemble, sums, kept[ensemble])
+                    advance(ensemble, sums, kept[ensemble])
             except BaseException as failure:  # a signal too: the other threads stop after their ensemble
                 failures.append(failure)
                 list(waiting)

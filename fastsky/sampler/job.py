@@ -88,4 +88,5 @@ class Sums:
 
 
 # Advances one ensemble, adds to its sums, and writes the kept states: (steps / stride, FIELDS, CHAINS).
-Kernel = Callable[[Job, Steps, int, Sums, Reals], None]
+Advance = Callable[[int, Sums, Reals], None]
+Kernel = Callable[[Job, Steps], Advance]

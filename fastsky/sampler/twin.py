@@ -4,12 +4,13 @@ It draws the same random numbers as csrc/kernel.h, so the two differ only by rou
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
 from fastsky.likelihood.timegrid import stencil
-from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
+from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Advance, Job, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
 from fastsky.sampler.twin_orientation import pick, try_dominant, try_views
 from fastsky.skymap import healpix
@@ -65,7 +66,11 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     return Moves(state, cell, time_bin, realisation, integral[1:], np.log(((words[1][1] >> 9) + 0.5) / 2**23))
 
 
-def run(job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Reals) -> None:
+def kernel(job: Job, steps: Steps) -> Advance:
+    return partial(_run, job, steps)
+
+
+def _run(job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Reals) -> None:
     chains = np.arange(ensemble * CHAINS, (ensemble + 1) * CHAINS, dtype=np.uint32)
     state = sums.state[ensemble]
     for first in range(0, steps.count, _BATCH):
