@@ -11,9 +11,9 @@ from fastsky.arrays import Complexes, Reals
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
 
-# LAL also lists a placeholder, which has no position and no response.
+# LAL also lists a placeholder and a null stream, which respond to nothing.
 KNOWN_DETECTORS = tuple(
-    sorted(name for name, site in lal.cached_detector_by_prefix.items() if site.location.any())
+    sorted(name for name, site in lal.cached_detector_by_prefix.items() if site.response.any())
 )
 EARTH_LIGHT_TIME = 0.0213  # seconds from the geocentre to any detector, at most
 

@@ -14,6 +14,7 @@ import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
+from fastsky.detectors import KNOWN_DETECTORS
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Template
 from fastsky.waveform import approximant, duration, quiet_lal
@@ -61,9 +62,8 @@ class Source:
 
 
 def site(detector: str) -> lal.Detector:
-    if detector not in lal.cached_detector_by_prefix:
-        known = ", ".join(sorted(lal.cached_detector_by_prefix))
-        raise InputError(f"LAL knows no detector {detector!r}. It has {known}.")
+    if detector not in KNOWN_DETECTORS:
+        raise InputError(f"LAL knows no detector {detector!r}. It has {', '.join(KNOWN_DETECTORS)}.")
     return lal.cached_detector_by_prefix[detector]
 
 
