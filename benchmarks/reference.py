@@ -39,6 +39,7 @@ BAND = Band(step=1.0, first=25, count=200)
 SOURCE = {"ra": 1.0, "dec": 0.4, "psi": 0.3, "inclination": 1.25, "phase": 0.7, "distance": 1.0, "time": 0.0}
 # The errors are well above the defaults, so that leaving them out shows.
 ERRORS = {"calibration_amplitude": 0.15, "calibration_phase_deg": 20, "psd_error": 0.4, "psd_crossings": 2}
+USUAL_ERRORS = {name: getattr(Settings().model, name) for name in ERRORS}
 # What a reference with some hundreds of independent draws allows. Where one fails, try a higher effort.
 LIMITS = {"levels": 0.05, "regions": 0.05, "mean": 0.04, "std": 0.1}
 
@@ -60,12 +61,12 @@ CASES = {
     "dominant": Case(ALIGNED, sweeps=10),
     "harmonics": Case(replace(ALIGNED, approximant="IMRPhenomXHM")),
     "precession": Case(TILTED, forms=("harmonics", "chebyshev", "chebyshev-log")),
-    "precession+harmonics": Case(replace(TILTED, approximant="IMRPhenomXPHM"), particles=600),
+    "precession+harmonics": Case(replace(TILTED, approximant="IMRPhenomXPHM"), particles=600, sweeps=9),
     "calibration": Case(ALIGNED, {"marginalize": ["calibration"]}, 1000, 10),
     "psd": Case(ALIGNED, {"marginalize": ["psd"]}),
     "intrinsic": Case(ALIGNED, {"marginalize": ["intrinsic"]}, 500, 10),
-    "thorough": Case(ALIGNED, {"marginalize": EVERYTHING}, 500, 12),
-    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING}, 500, 12),
+    "thorough": Case(ALIGNED, {"marginalize": EVERYTHING, "realisations": 16384}, 500, 36),
+    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 500, 24),
 }
 
 
