@@ -79,8 +79,9 @@ class Sums:
         state[:, LOG_WEIGHT] = IMPOSSIBLE
         return cls(
             state=state,
-            sky=np.zeros((ENSEMBLES, len(proposal.mesh), SUMS)),
-            time=np.zeros((ENSEMBLES, len(proposal.time_belief))),
+            # Untouched pages from np.zeros would fault twice in the kernel, stalling every thread.
+            sky=np.full((ENSEMBLES, len(proposal.mesh), SUMS), 0.0),
+            time=np.full((ENSEMBLES, len(proposal.time_belief)), 0.0),
             realisation=np.zeros((ENSEMBLES, len(proposal.realisation_belief))),
             accepted=np.zeros((ENSEMBLES, 1)),
             peak=np.full((ENSEMBLES, 1), IMPOSSIBLE),
