@@ -26,6 +26,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from fastsky.batch.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger, Record
+from fastsky.cli.process import exit_if_stopping
 from fastsky.errors import InputError
 from fastsky.notices import log
 from fastsky.sampler.engine import allowed_threads
@@ -89,6 +90,7 @@ class Pool:
         Returns the records of jobs that ended, and of those that turned out to be finished already.
         """
         records = self._start_jobs()
+        exit_if_stopping()  # Python swallows a signal's exception if it comes during a fork
         if records:
             timeout = 0
         elif self.waiting and self._free_cores():

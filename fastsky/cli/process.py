@@ -39,6 +39,11 @@ def stopping() -> bool:
     return _stop.code is not None
 
 
+def exit_if_stopping() -> None:
+    if stopping():
+        raise SystemExit(_stop.code)
+
+
 def run_and_exit(program: Callable[[], int]) -> NoReturn:
     """Run the program as the whole life of this process. SIGINT and SIGTERM end it with 130 and 143."""
     code = 1
