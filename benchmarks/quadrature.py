@@ -38,8 +38,10 @@ class Quadrature:
         power = np.abs(self.z[self.loudest](steps)) ** 2
         self.arrivals = steps[power > power.max() - 2 * _NEGLIGIBLE]
 
-        cosine, weights = np.polynomial.legendre.leggauss(int(1.3 * self.snr) + 10)
-        psi = np.linspace(0, np.pi / 2, int(0.8 * self.snr) + 6, endpoint=False)[:, None]
+        # Two detectors that are nearly blind to one polarisation squeeze a loud signal's peak in orientation.
+        fineness = self.snr * (2.5 if len(self.sites) == 2 and self.snr > 30 else 1)
+        cosine, weights = np.polynomial.legendre.leggauss(int(1.3 * fineness) + 10)
+        psi = np.linspace(0, np.pi / 2, int(0.8 * fineness) + 6, endpoint=False)[:, None]
         plus, cross = (1 + cosine**2) / 2, -1j * cosine
         a = (plus * np.cos(2 * psi) - cross * np.sin(2 * psi)).ravel()  # times F+ at psi = 0
         b = (plus * np.sin(2 * psi) + cross * np.cos(2 * psi)).ravel()  # times Fx
