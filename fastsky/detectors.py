@@ -13,9 +13,15 @@ from fastsky.event import NANOSECONDS
 
 # LAL also lists a placeholder and a null stream, which respond to nothing.
 KNOWN_DETECTORS = tuple(
-    sorted(name for name, site in lal.cached_detector_by_prefix.items() if site.response.any())
+    sorted(name for name, each in lal.cached_detector_by_prefix.items() if each.response.any())
 )
 EARTH_LIGHT_TIME = 0.0213  # seconds from the geocentre to any detector, at most
+
+
+def site(name: str) -> lal.Detector:
+    if name not in KNOWN_DETECTORS:
+        raise InputError(f"LAL has no site for a detector {name!r}. It has {', '.join(KNOWN_DETECTORS)}.")
+    return lal.cached_detector_by_prefix[name]
 
 
 @dataclass(frozen=True)
@@ -27,18 +33,13 @@ class Network:
 
     @classmethod
     def at(cls, detectors: Sequence[str], gps_ns: int) -> Self:
-        for name in detectors:
-            if name not in KNOWN_DETECTORS:
-                raise InputError(
-                    f"LAL has no site for a detector {name!r}. It has {', '.join(KNOWN_DETECTORS)}."
-                )
-        sites = [lal.cached_detector_by_prefix[name] for name in detectors]
+        sites = [site(name) for name in detectors]
         angle = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(*divmod(int(gps_ns), NANOSECONDS)))
         cos, sin = np.cos(angle), np.sin(angle)
         turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
         return cls(
-            positions=np.array([turn @ site.location / lal.C_SI for site in sites]),
-            tensors=np.array([turn @ site.response @ turn.T for site in sites]),
+            positions=np.array([turn @ each.location / lal.C_SI for each in sites]),
+            tensors=np.array([turn @ each.response @ turn.T for each in sites]),
         )
 
     def delays(self, ra: Reals, dec: Reals) -> Reals:

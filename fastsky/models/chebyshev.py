@@ -15,10 +15,6 @@ def to_unit(values: Reals, low: float, high: float) -> Reals:
     return (2 * values - (low + high)) / (high - low)
 
 
-def from_unit(x: Reals, low: float, high: float) -> Reals:
-    return (low + high + x * (high - low)) / 2
-
-
 def coefficients(values: np.ndarray) -> np.ndarray:
     """The series through values at `nodes`, real or complex as they are: (..., node) to (..., term)."""
     count = values.shape[-1]

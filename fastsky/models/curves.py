@@ -98,10 +98,3 @@ class NodeOverlaps:
             products = square @ self.gram.reshape(detectors, size * size, -1).swapaxes(1, 2)
             gram[rows] = products.swapaxes(0, 1).reshape(-1, detectors, size, size)
         return series, gram
-
-
-def contract(
-    data: ConditionedData, basis: Complexes, grid: TimeGrid, curves: Curves
-) -> tuple[Complexes, Complexes]:
-    """The overlaps of a basis (basis, frequency) under each realisation, as `NodeOverlaps.contract`."""
-    return NodeOverlaps.of(data, basis, grid, curves.panels).contract(curves)

@@ -177,14 +177,3 @@ class Proposal:
             time_shift=shapes.delays[which],
         )
         return curves, mean[which]
-
-
-def draw_curves(
-    data: ConditionedData,
-    calibration: Mapping[str, Envelope],
-    settings: "Settings",
-    count: int,
-    waveform: Complexes | None = None,
-) -> Curves:
-    """Realisations of calibration and spectrum for `contract`, fitted with this waveform (frequency,)."""
-    return Proposal(data, calibration, settings, waveform).draw(count)

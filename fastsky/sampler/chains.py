@@ -11,13 +11,12 @@ from fastsky.likelihood.target import Target
 from fastsky.notices import warn
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import CHAINS, ENSEMBLES, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
+from fastsky.sampler.job import ALL_CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.settings import SamplerSettings
 from fastsky.sampler.tally import Tally
 from fastsky.skymap.mesh import Mesh
 
-_ALL_CHAINS = ENSEMBLES * CHAINS
 _ROUND_STEPS = 16384  # at most, between looks at the weights and at pending signals
 _MOVES_BETWEEN_SAMPLES = 8
 _ATTEMPTS = 5
@@ -69,7 +68,7 @@ def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> C
     for attempt in range(_ATTEMPTS):
         job = next_job(job, tally, 1.0, cells)
         # However much the learning has cost, the run that makes the map gets half of the budget.
-        allowed = max(budget - engine.calls, budget // 2) // _ALL_CHAINS
+        allowed = max(budget - engine.calls, budget // 2) // ALL_CHAINS
         may_quit = attempt + 1 < _ATTEMPTS and engine.calls < budget / 4
         tally, states = _produce(job, engine, tally, wanted, allowed, settings.samples, may_quit)
         if states is not None:
@@ -95,7 +94,7 @@ def _produce(
     A few huge weights mean that the proposal missed something. Then it is quicker to quit, with no states,
     and to start again from a proposal that has learnt from them.
     """
-    rows = max(math.ceil(samples / _ALL_CHAINS), 16)
+    rows = max(math.ceil(samples / ALL_CHAINS), 16)
     steps = min(_steps_for(wanted, pilot), allowed)
     stride = max(steps // (2 * rows), math.ceil(_MOVES_BETWEEN_SAMPLES / max(pilot.acceptance, 1e-3)))
     stride = max(1, min(stride, _ROUND_STEPS, allowed // rows))
@@ -111,7 +110,7 @@ def _produce(
         if (
             may_quit
             and taken < allowed / 4
-            and _steps_for(wanted, tally) - taken > 2 * wanted / best / _ALL_CHAINS
+            and _steps_for(wanted, tally) - taken > 2 * wanted / best / ALL_CHAINS
         ):
             return tally, None
         short = min(math.ceil(1.01 * _steps_for(wanted, tally)), allowed) - taken
@@ -123,7 +122,7 @@ def _produce(
 
 
 def _steps_for(effective_samples: int, tally: Tally) -> int:
-    return math.ceil(effective_samples / tally.effective_samples * tally.calls / _ALL_CHAINS)
+    return math.ceil(effective_samples / tally.effective_samples * tally.calls / ALL_CHAINS)
 
 
 def ranked(values: Reals, levels: int = 16) -> Reals:

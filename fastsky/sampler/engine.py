@@ -11,7 +11,7 @@ from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.notices import warn
 from fastsky.sampler import compiled
-from fastsky.sampler.job import CHAINS, ENSEMBLES, FIELDS, Job, Kernel, Steps, Sums
+from fastsky.sampler.job import ALL_CHAINS, CHAINS, ENSEMBLES, FIELDS, Job, Kernel, Steps, Sums
 from fastsky.sampler.settings import SamplerSettings
 
 
@@ -51,7 +51,7 @@ class Engine:
 
     @property
     def calls(self) -> int:
-        return self.steps_taken * ENSEMBLES * CHAINS
+        return self.steps_taken * ALL_CHAINS
 
     def advance(self, job: Job, sums: Sums, count: int, stride: int) -> Reals:
         """Take `count` steps in every chain, and return each stride-th state: (FIELDS, kept, chain)."""
@@ -76,4 +76,4 @@ class Engine:
             thread.join()
         if failures:
             raise failures[0]
-        return kept.transpose(2, 1, 0, 3).reshape(FIELDS, count // stride, ENSEMBLES * CHAINS)
+        return kept.transpose(2, 1, 0, 3).reshape(FIELDS, count // stride, ALL_CHAINS)

@@ -17,9 +17,8 @@ def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings
     problem, plain = chains.problem, chains.problem.target.plain
     coherent = incoherent = log_bsn = chains.tally.log_evidence
     if len(problem.target.detectors) > 1:
-        if (
-            plain is not None
-        ):  # realisations that were fitted to the network would misjudge one detector alone
+        # Realisations that were fitted to the network would misjudge one detector alone.
+        if plain is not None:
             problem, coherent = Problem.of(plain, prior), survey(plain, prior, settings, 1000).log_evidence
         incoherent = _incoherent(problem, prior, settings)
     log_bci = coherent - incoherent
@@ -68,9 +67,8 @@ def incoherent_log_evidence(problem: Problem) -> float:
         snr = np.abs(series[:, 0]).astype(float) * (problem.series_scale / sigma)
         height = snr**2 / 2 + np.log(prior)
         near = height > height.max() - 20
-        size = np.sqrt(
-            2 * (geometry[3:6] ** 2).sum() + (geometry[6:] ** 2).sum()
-        )  # 1 for arms at a right angle
+        # The tensor's size, which is 1 for arms at a right angle.
+        size = np.sqrt(2 * (geometry[3:6] ** 2).sum() + (geometry[6:] ** 2).sum())
         terms = height[near, None] + problem.table(snr[near, None], np.log(sigma * size) + log_response)[0]
         total += terms.max() + np.log((np.exp(terms - terms.max()) @ counts).sum() / counts.sum())
     return float(total)

@@ -14,6 +14,7 @@ from fastsky.skymap import healpix
 # Both are fixed, so that a seed gives the same sums on any number of threads.
 ENSEMBLES = 8
 CHAINS = 32  # in an ensemble
+ALL_CHAINS = ENSEMBLES * CHAINS
 
 # A chain's state. The orientation is the two complex circular amplitudes for the dominant mode,
 # and otherwise exp(2i psi) and exp(i g).

@@ -7,17 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
+from fastsky.detectors import site
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Spectrum, Strain, Template, Trigger
 from fastsky.simulation import noise
-from fastsky.simulation.signal import (
-    CalibrationErrors,
-    Source,
-    detector_signals,
-    signal_seconds,
-    site,
-    to_samples,
-)
+from fastsky.simulation.signal import CalibrationErrors, Source, detector_signals, signal_seconds, to_samples
 
 DEFAULT_GPS_NS = 1_400_000_000_250_000_000
 DEFAULT_SNR = 15.0

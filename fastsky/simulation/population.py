@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fastsky.detectors import site
 from fastsky.errors import InputError
 from fastsky.event import SPIN_NAMES, Template
 from fastsky.simulation.calibration import draw_error
 from fastsky.simulation.noise import DEFAULT_CURVE
-from fastsky.simulation.signal import CalibrationErrors, site
+from fastsky.simulation.signal import CalibrationErrors
 
 Range = tuple[float, float]
 _DRAWN = ("mass1", "mass2", *SPIN_NAMES)

@@ -8,9 +8,10 @@ import lal
 import numpy as np
 
 from fastsky.arrays import Complexes
+from fastsky.detectors import site
 from fastsky.event import NANOSECONDS, Event, Single, Template, Trigger
 from fastsky.simulation.injection import band_weights, optimal_snr
-from fastsky.simulation.signal import polarisations, site
+from fastsky.simulation.signal import polarisations
 
 _WINDOW = 0.1  # seconds on each side of the nominal time in which to look
 _SLACK = 0.005  # seconds allowed beyond the light travel time between detectors

@@ -14,7 +14,7 @@ import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
-from fastsky.detectors import KNOWN_DETECTORS
+from fastsky.detectors import site
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Template
 from fastsky.waveform import approximant, duration, quiet_lal
@@ -59,12 +59,6 @@ class Source:
             distance=max_distance * (1 - volume) ** (1 / 3),
             time=0.02 * (time - 0.5),
         )
-
-
-def site(detector: str) -> lal.Detector:
-    if detector not in KNOWN_DETECTORS:
-        raise InputError(f"LAL knows no detector {detector!r}. It has {', '.join(KNOWN_DETECTORS)}.")
-    return lal.cached_detector_by_prefix[detector]
 
 
 def responses(source: Source, detectors: Sequence[str], gps_ns: int) -> Reals:
