@@ -14,7 +14,7 @@ from fastsky.models.build import build_target
 from fastsky.sampler import compiled
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import CHAINS, ENSEMBLES, Sums
+from fastsky.sampler.job import CHAINS, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.simulation.injection import simulate
 from fastsky.waveform import duration
@@ -41,7 +41,7 @@ def kernel_cost(template: Template, kernel: str) -> float:
     job = next_job(job, tally, 1.0, 20_000)
     engine = Engine.of(replace(settings.sampler, kernel=kernel, threads=1))
     sums, steps = Sums.empty(job.proposal), 256 if kernel == "numpy" else 4096
-    return 1e9 * best_of(3, lambda: engine.advance(job, sums, steps, 64)) / (steps * CHAINS * ENSEMBLES)
+    return 1e9 * best_of(3, lambda: engine.advance(job, sums, steps, 64)) / (steps * CHAINS)
 
 
 def growth(name: str, template: Template = USUAL, detectors: Sequence[str] = HLV, snr: float = 15) -> None:

@@ -13,7 +13,7 @@ from fastsky.conditioning.settings import ConditioningSettings
 from fastsky.likelihood.settings import PriorSettings
 from fastsky.models.dominant import dominant_overlaps, dominant_target
 from fastsky.notices import collect_warnings
-from fastsky.sampler import compiled, twin
+from fastsky.sampler import compiled
 from fastsky.sampler.adapt import adapt
 from fastsky.sampler.engine import Engine, allowed_threads
 from fastsky.sampler.job import COUNT, WEIGHT, Sums
@@ -66,15 +66,16 @@ def test_compiled_kernel_takes_the_twins_steps(name, make):
         pytest.skip(f"this processor has no {name}")
     job, _ = adapt(Problem.of(make(), PriorSettings()), Engine.of(SamplerSettings()), 1000)
     results = []
-    for kernel in (compiled.available()[name], twin.kernel):
+    for kernel in (name, "numpy"):
         sums = Sums.empty(job.proposal)
-        results.append((Engine(name, kernel, 1, seed=2**40 + 7).advance(job, sums, 45, 3), sums))
+        engine = Engine.of(SamplerSettings(kernel=kernel, seed=2**40 + 7))
+        results.append((engine.advance(job, sums, 45, 3), sums))
     (states, sums), (expected_states, expected) = results
     # Rounding can tip a choice between tries or an acceptance, so a few states may differ.
     assert np.isclose(states, expected_states, rtol=1e-5, atol=0.02).all(axis=0).mean() > 0.99
     np.testing.assert_array_equal(sums.sky[..., COUNT], expected.sky[..., COUNT])
     assert np.abs(sums.sky - expected.sky)[..., WEIGHT].sum() < 2e-3 * expected.sky[..., WEIGHT].sum()
-    np.testing.assert_allclose(sums.sky.sum(axis=(0, 1)), expected.sky.sum(axis=(0, 1)), rtol=5e-3)
+    np.testing.assert_allclose(sums.sky.sum(axis=0), expected.sky.sum(axis=0), rtol=5e-3)
     for marginal in ("time", "accepted"):
         found, wanted = getattr(sums, marginal), getattr(expected, marginal)
         assert np.abs(found - wanted).sum() < 5e-3 * wanted.sum()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from fastsky.notices import log
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import ALL_CHAINS, Job, Sums
+from fastsky.sampler.job import CHAINS, Job, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.proposal import Proposal
 from fastsky.sampler.tally import Tally
@@ -34,7 +34,7 @@ def adapt(problem: Problem, engine: Engine, effective_samples: float) -> tuple[J
             heat, tries = min(1.0, heat * _COOLING), 0
         elif tries > 1 or heat == 1:
             steps = min(2 * steps, _MOST_STEPS)
-        cells = max(1000, min(steps * ALL_CHAINS // 32, tally.effective_samples / _SAMPLES_PER_CELL))
+        cells = max(1000, min(steps * CHAINS // 32, tally.effective_samples / _SAMPLES_PER_CELL))
         job = next_job(job, tally, heat, min(int(cells), 16_000))
 
 

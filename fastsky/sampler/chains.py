@@ -11,7 +11,7 @@ from fastsky.likelihood.target import Target
 from fastsky.notices import warn
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import ALL_CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
+from fastsky.sampler.job import CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.settings import SamplerSettings
 from fastsky.sampler.tally import Tally
@@ -68,7 +68,7 @@ def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> C
     for attempt in range(_ATTEMPTS):
         job = next_job(job, tally, 1.0, cells)
         # However much the learning has cost, the run that makes the map gets half of the budget.
-        allowed = max(budget - engine.calls, budget // 2) // ALL_CHAINS
+        allowed = max(budget - engine.calls, budget // 2) // CHAINS
         may_quit = attempt + 1 < _ATTEMPTS and engine.calls < budget / 4
         tally, states = _produce(job, engine, tally, wanted, allowed, settings.samples, may_quit)
         if states is not None:
@@ -94,7 +94,7 @@ def _produce(
     A few huge weights mean that the proposal missed something. Then it is quicker to quit, with no states,
     and to start again from a proposal that has learnt from them.
     """
-    rows = max(math.ceil(samples / ALL_CHAINS), 16)
+    rows = max(math.ceil(samples / CHAINS), 16)
     steps = min(_steps_for(wanted, pilot), allowed)
     stride = max(steps // (2 * rows), math.ceil(_MOVES_BETWEEN_SAMPLES / max(pilot.acceptance, 1e-3)))
     stride = max(1, min(stride, _ROUND_STEPS, allowed // rows))
@@ -110,7 +110,7 @@ def _produce(
         if (
             may_quit
             and taken < allowed / 4
-            and _steps_for(wanted, tally) - taken > 2 * wanted / best / ALL_CHAINS
+            and _steps_for(wanted, tally) - taken > 2 * wanted / best / CHAINS
         ):
             return tally, None
         short = min(math.ceil(1.01 * _steps_for(wanted, tally)), allowed) - taken
@@ -122,19 +122,19 @@ def _produce(
 
 
 def _steps_for(effective_samples: int, tally: Tally) -> int:
-    return math.ceil(effective_samples / tally.effective_samples * tally.calls / ALL_CHAINS)
+    return math.ceil(effective_samples / tally.effective_samples * tally.calls / CHAINS)
 
 
 def ranked(values: Reals, levels: int = 16) -> Reals:
-    """Each parameter (parameter, ...) as its quantile. Raw, one visit to a far mode would rule R-hat."""
+    """Each value (parameter, step, chain) as its quantile. Raw, one visit to a far mode rules R-hat."""
     ordered = np.sort(values.reshape(len(values), -1), axis=1)
     edges = ordered[:, np.arange(1, levels) * ordered.shape[1] // levels]
-    return np.array([np.searchsorted(*pair) / levels for pair in zip(edges, values, strict=True)])
+    return (values > edges.T[:, :, None, None]).sum(axis=0, dtype=np.uint8) / np.float32(levels)
 
 
 def gelman_rubin(values: Reals) -> float:
     """The largest split R-hat of (parameter, step, chain): near 1 when every half chain looks the same."""
     length = values.shape[1] // 2
-    halves = np.concatenate([values[:, :length], values[:, -length:]], axis=2).astype(float)
+    halves = np.concatenate([values[:, :length], values[:, -length:]], axis=2)
     within, between = halves.var(axis=1, ddof=1).mean(axis=1), halves.mean(axis=1).var(axis=1, ddof=1)
     return float(np.sqrt((length - 1) / length + between / np.maximum(within, 1e-30)).max())

@@ -1,13 +1,14 @@
-"""The bridge to the C kernel. ctypes releases the GIL, so ensembles run on Python threads."""
+"""The bridge to the C kernel."""
 
 import ctypes
-from ctypes import c_float, c_int32, c_uint32, c_uint64, c_void_p
+from collections.abc import Callable
+from ctypes import c_float, c_int32, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
 from fastsky.arrays import Reals
-from fastsky.sampler.job import CHAINS, Advance, Job, Kernel, Steps, Sums
+from fastsky.sampler.job import ENSEMBLES, Job, Steps, Sums
 from fastsky.sampler.proposal import Urn
 
 _WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
@@ -36,16 +37,19 @@ class _Job(ctypes.Structure):
     ]
 
 
-class _Ensemble(ctypes.Structure):
+class _Sums(ctypes.Structure):
     _fields_ = [
-        ("first_chain", c_uint32),
-        *_fields(c_void_p, "state kept sky time realisation accepted peak"),
+        *_fields(c_void_p, "state kept accepted peak totals scratch"),
+        *_fields(c_size_t, "first_bin first_realisation size"),
     ]
 
 
 @cache
-def available() -> dict[str, Kernel]:
-    """The compiled kernels that this processor can run, fastest first. Empty if none was built."""
+def available() -> dict[str, Callable[..., None]]:
+    """The compiled kernels that this processor can run, fastest first. Empty if none was built.
+
+    Each is a `job.Kernel` once it is given its keyword `threads`.
+    """
     spec = find_spec("fastsky.sampler._kernel")
     if spec is None:
         return {}
@@ -54,7 +58,7 @@ def available() -> dict[str, Kernel]:
     except OSError:
         return {}
     names = [name for name, width in _WIDTHS.items() if width <= library.fastsky_width()]
-    return {name: partial(_bind, getattr(library, f"fastsky_{name}")) for name in names}
+    return {name: partial(_run, library.fastsky_run, getattr(library, f"fastsky_{name}")) for name in names}
 
 
 def _address(array: Any) -> int:
@@ -67,8 +71,7 @@ def _urn(urn: Urn) -> _Urn:
     return _Urn(_address(urn.tickets), _address(urn.log_weight), len(urn.tickets))
 
 
-def _bind(entry: Any, job: Job, steps: Steps) -> Advance:
-    """Pack the job once: every moment that a thread holds the GIL, the others wait."""
+def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Reals, *, threads: int) -> None:
     problem, proposal, table = job.problem, job.proposal, job.problem.table
     realisations, detectors, times, _ = problem.series.shape
     packed = _Job(
@@ -79,10 +82,6 @@ def _bind(entry: Any, job: Job, steps: Steps) -> Advance:
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip
-
-    def advance(ensemble: int, sums: Sums, kept: Reals) -> None:
-        totals = (sums.sky, sums.time, sums.realisation, sums.accepted, sums.peak)
-        arrays = (sums.state[ensemble], kept, *(total[ensemble] for total in totals))
-        entry(ctypes.byref(packed), ctypes.byref(_Ensemble(ensemble * CHAINS, *map(_address, arrays))))
-
-    return advance
+    arrays = map(_address, (sums.state, kept, sums.accepted, sums.peak, sums.totals, sums.scratch))
+    out = _Sums(*arrays, sums.sky.size, sums.sky.size + sums.time.size, sums.totals.size)
+    share(kernel, ctypes.byref(packed), ctypes.byref(out), min(threads, ENSEMBLES))

@@ -1,8 +1,8 @@
-"""Runs a kernel over the ensembles, on threads."""
+"""Chooses a kernel and its threads, and counts the steps taken."""
 
 import os
-import threading
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.notices import warn
 from fastsky.sampler import compiled
-from fastsky.sampler.job import ALL_CHAINS, CHAINS, ENSEMBLES, FIELDS, Job, Kernel, Steps, Sums
+from fastsky.sampler.job import CHAINS, FIELDS, Job, Kernel, Steps, Sums
 from fastsky.sampler.settings import SamplerSettings
 
 
@@ -26,7 +26,6 @@ def allowed_threads() -> int:
 class Engine:
     name: str
     kernel: Kernel
-    threads: int
     seed: int
     steps_taken: int = 0  # by each chain, so that no random number is used twice
 
@@ -43,37 +42,18 @@ class Engine:
         if name == "numpy":
             from fastsky.sampler.twin import kernel
 
-            return cls(name, kernel, 1, settings.seed)
+            return cls(name, kernel, settings.seed)
         if name not in kernels:
             raise InputError(f"The {name} kernel cannot run here. Use {' or '.join([*kernels, 'numpy'])}.")
-        threads = min(settings.threads or allowed_threads(), ENSEMBLES)
-        return cls(name, kernels[name], threads, settings.seed)
+        return cls(name, partial(kernels[name], threads=settings.threads or allowed_threads()), settings.seed)
 
     @property
     def calls(self) -> int:
-        return self.steps_taken * ALL_CHAINS
+        return self.steps_taken * CHAINS
 
     def advance(self, job: Job, sums: Sums, count: int, stride: int) -> Reals:
         """Take `count` steps in every chain, and return each stride-th state: (FIELDS, kept, chain)."""
-        advance = self.kernel(job, Steps(self.seed, self.steps_taken, count, stride))
+        kept = np.empty((FIELDS, count // stride, CHAINS), np.float32)
+        self.kernel(job, Steps(self.seed, self.steps_taken, count, stride), sums, kept)
         self.steps_taken += count
-        kept = np.empty((ENSEMBLES, count // stride, FIELDS, CHAINS), np.float32)
-        waiting, failures = iter(range(ENSEMBLES)), []
-
-        def work() -> None:
-            try:
-                for ensemble in waiting:
-                    advance(ensemble, sums, kept[ensemble])
-            except BaseException as failure:  # a signal too: the other threads stop after their ensemble
-                failures.append(failure)
-                list(waiting)
-
-        others = [threading.Thread(target=work, daemon=True) for _ in range(self.threads - 1)]
-        for thread in others:
-            thread.start()
-        work()
-        for thread in others:
-            thread.join()
-        if failures:
-            raise failures[0]
-        return kept.transpose(2, 1, 0, 3).reshape(FIELDS, count // stride, ALL_CHAINS)
+        return kept

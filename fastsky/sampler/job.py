@@ -12,9 +12,8 @@ from fastsky.sampler.proposal import Proposal, Urn
 from fastsky.skymap import healpix
 
 # Both are fixed, so that a seed gives the same sums on any number of threads.
-ENSEMBLES = 8
-CHAINS = 32  # in an ensemble
-ALL_CHAINS = ENSEMBLES * CHAINS
+CHAINS = 256
+ENSEMBLES = 16  # the groups of chains that threads take in turn
 
 # A chain's state. The orientation is the two complex circular amplitudes for the dominant mode,
 # and otherwise exp(2i psi) and exp(i g).
@@ -65,30 +64,36 @@ class Steps:
 
 @dataclass(frozen=True)
 class Sums:
-    """The chains' states and running totals, with the ensemble as the first axis of each."""
+    """The chains' states, and running totals over all that they have proposed."""
 
     state: Reals  # float32: (FIELDS, CHAINS)
+    accepted: Reals  # float32; the number of moves: (CHAINS,)
+    peak: Reals  # float32; the largest log weight: (CHAINS,)
+    totals: Reals  # the memory of the next three, end to end
     sky: Reals  # (cell, SUMS)
     time: Reals  # weight: (bin,)
     realisation: Reals  # weight: (realisation,)
-    accepted: Reals  # (1,)
-    peak: Reals  # the largest log weight: (1,)
+    scratch: Reals  # room for each ensemble's own totals; a thread touches a row or two
 
     @classmethod
     def empty(cls, proposal: Proposal) -> Self:
-        state = np.zeros((ENSEMBLES, FIELDS, CHAINS), np.float32)
-        state[:, LOG_WEIGHT] = IMPOSSIBLE
+        state = np.zeros((FIELDS, CHAINS), np.float32)
+        state[LOG_WEIGHT] = IMPOSSIBLE
+        first_bin = len(proposal.mesh) * SUMS
+        first_realisation = first_bin + len(proposal.time_belief)
+        # Untouched pages from np.zeros would fault twice in the kernel, stalling every thread.
+        totals = np.full(first_realisation + len(proposal.realisation_belief), 0.0)
         return cls(
             state=state,
-            # Untouched pages from np.zeros would fault twice in the kernel, stalling every thread.
-            sky=np.full((ENSEMBLES, len(proposal.mesh), SUMS), 0.0),
-            time=np.full((ENSEMBLES, len(proposal.time_belief)), 0.0),
-            realisation=np.zeros((ENSEMBLES, len(proposal.realisation_belief))),
-            accepted=np.zeros((ENSEMBLES, 1)),
-            peak=np.full((ENSEMBLES, 1), IMPOSSIBLE),
+            accepted=np.zeros(CHAINS, np.float32),
+            peak=state[LOG_WEIGHT].copy(),
+            totals=totals,
+            sky=totals[:first_bin].reshape(-1, SUMS),
+            time=totals[first_bin:first_realisation],
+            realisation=totals[first_realisation:],
+            scratch=np.empty((ENSEMBLES, len(totals))),
         )
 
 
-# Advances one ensemble, adds to its sums, and writes the kept states: (steps / stride, FIELDS, CHAINS).
-Advance = Callable[[int, Sums, Reals], None]
-Kernel = Callable[[Job, Steps], Advance]
+# Advances every chain, adds to the sums, and writes the kept states: (FIELDS, steps / stride, CHAINS).
+Kernel = Callable[[Job, Steps, Sums, Reals], None]

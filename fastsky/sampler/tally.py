@@ -24,23 +24,22 @@ class Tally:
 
     @classmethod
     def of(cls, job: Job, sums: Sums) -> Self:
-        cells = np.ascontiguousarray(sums.sky.sum(axis=0).T)
+        cells = sums.sky.T
         # Dividing by the proposals that a cell did get, not those it expected, removes their counting noise.
         factor = job.sky.probability / np.maximum(cells[COUNT], 1)
         sky, weight = factor * cells[WEIGHT], np.maximum(cells[WEIGHT], 1e-300)
         evidence, calls, unit = sky.sum(), cells[COUNT].sum(), job.problem.distance.unit
-        time = sums.time.sum(axis=0)
-        realisation = sums.realisation.sum(axis=0) if len(job.problem.log_prior) > 1 else np.ones(1)
+        realisation = sums.realisation if len(job.problem.log_prior) > 1 else np.ones(1)
         return cls(
             sky=sky / evidence,
             cell_samples=cells[WEIGHT] ** 2 / np.maximum(cells[WEIGHT_SQUARED], 1e-300),
             distance=np.array([cells[DISTANCE] * unit, cells[DISTANCE_SQUARED] * unit**2]) / weight,
-            time=time / time.sum(),
+            time=sums.time / sums.time.sum(),
             realisation=realisation / realisation.sum(),
             log_evidence=math.log(evidence) + job.log_scale + float(job.problem.log_prior.max()),
             effective_samples=float(evidence**2 / (factor**2 @ cells[WEIGHT_SQUARED])),
             calls=int(calls),
-            acceptance=float(sums.accepted.sum() / calls),
+            acceptance=float(sums.accepted.sum(dtype=float) / calls),
         )
 
     @property

@@ -4,18 +4,17 @@ It draws the same random numbers as csrc/kernel.h, so the two differ only by rou
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
 from fastsky.likelihood.timegrid import stencil
-from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Advance, Job, Steps, Sums
+from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
 from fastsky.sampler.twin_orientation import pick, try_dominant, try_views
 from fastsky.skymap import healpix
 
-_BATCH = 128  # steps worked out at once, since no proposal depends on the state
+_BATCH = 16  # steps worked out at once, since no proposal depends on the state
 
 
 @dataclass(frozen=True)
@@ -66,35 +65,29 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     return Moves(state, cell, time_bin, realisation, integral[1:], np.log(((words[1][1] >> 9) + 0.5) / 2**23))
 
 
-def kernel(job: Job, steps: Steps) -> Advance:
-    return partial(_run, job, steps)
-
-
-def _run(job: Job, steps: Steps, ensemble: int, sums: Sums, kept: Reals) -> None:
-    chains = np.arange(ensemble * CHAINS, (ensemble + 1) * CHAINS, dtype=np.uint32)
-    state = sums.state[ensemble]
+def kernel(job: Job, steps: Steps, sums: Sums, kept: Reals) -> None:
+    chains = np.arange(CHAINS, dtype=np.uint32)
     for first in range(0, steps.count, _BATCH):
         numbers = np.arange(first, min(first + _BATCH, steps.count), dtype=np.uint32)
         moves = propose(
             job, steps.seed, np.repeat(steps.first + numbers, CHAINS), np.tile(chains, len(numbers))
         )
         proposed = moves.state.reshape(FIELDS, -1, CHAINS).swapaxes(0, 1)
-        for number, new, threshold in zip(
-            numbers + 1, proposed, moves.threshold.reshape(-1, CHAINS), strict=True
-        ):
-            accept = new[LOG_WEIGHT] - state[LOG_WEIGHT] > threshold
-            np.copyto(state, new, where=accept)
-            sums.accepted[ensemble] += np.count_nonzero(accept)
-            if number % steps.stride == 0:
-                kept[number // steps.stride - 1] = state
-        _tally(moves, sums, ensemble)
+        thresholds = moves.threshold.reshape(-1, CHAINS)
+        for taken, new, threshold in zip(numbers + 1, proposed, thresholds, strict=True):
+            accept = new[LOG_WEIGHT] - sums.state[LOG_WEIGHT] > threshold
+            np.copyto(sums.state, new, where=accept)
+            sums.accepted[accept] += 1
+            sums.peak[:] = np.maximum(sums.peak, new[LOG_WEIGHT])
+            if taken % steps.stride == 0:
+                kept[:, taken // steps.stride - 1] = sums.state
+        _tally(moves, sums)
 
 
-def _tally(moves: Moves, sums: Sums, ensemble: int) -> None:
+def _tally(moves: Moves, sums: Sums) -> None:
     """Every proposal, accepted or not, adds its weight to the map and to the next proposal."""
     weight = np.exp(np.clip(moves.state[LOG_WEIGHT], -60, 60))
     for column, values in enumerate((1.0, weight, weight**2, *(weight * moves.distance))):
-        np.add.at(sums.sky[ensemble, :, column], moves.cell, values)
-    np.add.at(sums.time[ensemble], moves.bin, weight)
-    np.add.at(sums.realisation[ensemble], moves.realisation, weight)
-    sums.peak[ensemble] = max(sums.peak[ensemble, 0], moves.state[LOG_WEIGHT].max())
+        np.add.at(sums.sky[:, column], moves.cell, values)
+    np.add.at(sums.time, moves.bin, weight)
+    np.add.at(sums.realisation, moves.realisation, weight)

@@ -1,7 +1,8 @@
 /* What Python hands to the kernel. compiled.py mirrors it; problem.py and proposal.py explain the arrays. */
+#include <stddef.h>
 #include <stdint.h>
 
-enum { MAX_HARMONICS = 6, CHAINS = 32 };
+enum { MAX_HARMONICS = 6, CHAINS = 256, ENSEMBLES = 16 }; /* an ensemble is the chains that a thread takes at once */
 enum { LOG_WEIGHT, RING, OFFSET, LONGITUDE, TIME, REALISATION, ORIENTATION, FIELDS = ORIENTATION + 4 };
 enum { COUNT, WEIGHT, WEIGHT_SQUARED, DISTANCE, DISTANCE_SQUARED, SUMS };
 
@@ -28,13 +29,14 @@ typedef struct {
     uint32_t first_step, steps, stride;
 } Job;
 
-/* One ensemble of CHAINS chains. Threads share nothing that they write. */
 typedef struct {
-    uint32_t first_chain;
-    float *state;             /* (FIELDS, CHAINS) */
-    float *kept;              /* (steps / stride, FIELDS, CHAINS) */
-    double *sky;              /* (cell, SUMS) */
-    double *time;             /* (bin,) */
-    double *realisation;      /* (realisation,) */
-    double *accepted, *peak;  /* the number of moves, and the largest log weight */
-} Ensemble;
+    float *state;           /* (FIELDS, CHAINS) */
+    float *kept;            /* (FIELDS, steps / stride, CHAINS) */
+    float *accepted, *peak; /* the number of moves, and the largest log weight: (CHAINS,) */
+    double *totals;         /* the sky's (cell, SUMS), then each time bin's weight, then each realisation's */
+    double *scratch;        /* (ENSEMBLES, size) */
+    size_t first_bin, first_realisation, size; /* within totals */
+} Sums;
+
+/* Advances one ensemble's chains, and adds their proposals to the totals. */
+typedef void Kernel(const Job *job, int ensemble, const Sums *sums);

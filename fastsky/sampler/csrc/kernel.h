@@ -169,28 +169,29 @@ INLINE void weigh_move(const Job *job, Move *move) {
 }
 
 /* Every proposal, accepted or not, adds its weight to the map and to the next proposal. */
-INLINE void tally(const Job *job, const Move *move, const Ensemble *out) {
+INLINE void tally(const Job *job, const Move *move, const Sums *out) {
     float weights[WIDTH];
     store(weights, exponential(move->state[LOG_WEIGHT]));
     for (int lane = 0; lane < WIDTH; lane++) {
-        double weight = weights[lane], *sums = out->sky + SUMS * move->cell[lane];
+        double weight = weights[lane], *sums = out->totals + SUMS * move->cell[lane];
         sums[COUNT] += 1;
         sums[WEIGHT] += weight;
         sums[WEIGHT_SQUARED] += weight * weight;
         sums[DISTANCE] += weight * move->integral[1][lane];
         sums[DISTANCE_SQUARED] += weight * move->integral[2][lane];
-        out->time[move->bin[lane]] += weight;
-        if (job->realisations > 1) out->realisation[move->realisation[lane]] += weight;
+        out->totals[out->first_bin + move->bin[lane]] += weight;
+        if (job->realisations > 1) out->totals[out->first_realisation + move->realisation[lane]] += weight;
     }
 }
 
 enum { BATCH = 8 };
 
-INLINE void run(const Job *job, int harmonics, const Ensemble *out) {
-    for (int first = 0; first < CHAINS; first += WIDTH) {
+INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
+    size_t field = (size_t)(job->steps / job->stride) * CHAINS; /* of the kept states */
+    for (int first = ensemble * CHAINS / ENSEMBLES; first < (ensemble + 1) * CHAINS / ENSEMBLES; first += WIDTH) {
         bits chain, accepted = {0};
-        real state[FIELDS], peak = all(-1e30f);
-        for (int lane = 0; lane < WIDTH; lane++) chain[lane] = out->first_chain + first + lane;
+        real state[FIELDS], peak = load(out->peak + first);
+        for (int lane = 0; lane < WIDTH; lane++) chain[lane] = first + lane;
         for (int k = 0; k < FIELDS; k++) state[k] = load(out->state + k * CHAINS + first);
         float *kept = out->kept + first;
         for (uint32_t step = 0, due = job->stride; step < job->steps; step += BATCH) {
@@ -209,21 +210,20 @@ INLINE void run(const Job *job, int harmonics, const Ensemble *out) {
                 peak = larger(proposed[LOG_WEIGHT], peak);
                 tally(job, moves + n, out);
                 if (--due) continue;
-                for (int k = 0; k < FIELDS; k++, kept += CHAINS) store(kept, state[k]);
+                for (int k = 0; k < FIELDS; k++) store(kept + k * field, state[k]);
+                kept += CHAINS;
                 due = job->stride;
             }
         }
         for (int k = 0; k < FIELDS; k++) store(out->state + k * CHAINS + first, state[k]);
-        for (int lane = 0; lane < WIDTH; lane++) {
-            *out->accepted += accepted[lane];
-            if (peak[lane] > *out->peak) *out->peak = peak[lane];
-        }
+        store(out->accepted + first, load(out->accepted + first) + to_real((integer)accepted));
+        store(out->peak + first, peak);
     }
 }
 
 /* The usual numbers of harmonics get copies of the loop with that number fixed. */
-TARGET void ENTRY(const Job *job, const Ensemble *out) {
-    if (job->harmonics == 0) run(job, 0, out);
-    else if (job->harmonics == 1) run(job, 1, out);
-    else run(job, job->harmonics, out);
+TARGET void ENTRY(const Job *job, int ensemble, const Sums *out) {
+    if (job->harmonics == 0) run(job, 0, ensemble, out);
+    else if (job->harmonics == 1) run(job, 1, ensemble, out);
+    else run(job, job->harmonics, ensemble, out);
 }

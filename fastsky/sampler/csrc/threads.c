@@ -1,0 +1,58 @@
+/* Shares the ensembles among threads. Each ensemble has totals of its own, which are added in a fixed order
+   whichever finishes first, so the rounding is the same on any number of threads. */
+#include <pthread.h>
+#include <string.h>
+
+#include "job.h"
+
+typedef struct {
+    Kernel *kernel;
+    const Job *job;
+    const Sums *sums;
+    pthread_mutex_t lock; /* over what follows, and the totals */
+    int started, added, spares;
+    double *finished[ENSEMBLES];
+    double *spare[ENSEMBLES]; /* rows of the scratch, as a stack: the last one freed is still in the cache */
+} Team;
+
+static void add_finished(Team *team) {
+    double *totals = team->sums->totals, *own;
+    for (; team->added < ENSEMBLES && (own = team->finished[team->added]); team->added++) {
+        for (size_t k = 0; k < team->sums->size; k++) totals[k] += own[k];
+        team->spare[team->spares++] = own;
+    }
+}
+
+static void *work(void *argument) {
+    Team *team = argument;
+    Sums own = *team->sums;
+    pthread_mutex_lock(&team->lock);
+    while (team->started < ENSEMBLES) {
+        int ensemble = team->started++;
+        own.totals = team->spare[--team->spares];
+        pthread_mutex_unlock(&team->lock);
+        memset(own.totals, 0, own.size * sizeof *own.totals);
+        team->kernel(team->job, ensemble, &own);
+        pthread_mutex_lock(&team->lock);
+        team->finished[ensemble] = own.totals;
+        add_finished(team);
+    }
+    pthread_mutex_unlock(&team->lock);
+    return NULL;
+}
+
+/* No thread outlives the call, so the process may fork afterwards. */
+void fastsky_run(Kernel *kernel, const Job *job, const Sums *sums, int threads) {
+    Team team = {.kernel = kernel, .job = job, .sums = sums, .lock = PTHREAD_MUTEX_INITIALIZER};
+    for (; team.spares < ENSEMBLES; team.spares++) team.spare[team.spares] = sums->scratch + team.spares * sums->size;
+    pthread_t others[ENSEMBLES];
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, 1 << 20); /* some systems' default barely holds a batch of moves */
+    int count = 0;
+    /* If the system refuses a thread, the rest do its work. */
+    while (count + 1 < threads && !pthread_create(others + count, &attributes, work, &team)) count++;
+    work(&team);
+    while (count) pthread_join(others[--count], NULL);
+    pthread_attr_destroy(&attributes);
+}
