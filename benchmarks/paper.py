@@ -25,6 +25,7 @@ from fastsky.models.build import build_target
 from fastsky.models.modes import fit_basis
 from fastsky.models.precession import Expansion
 from fastsky.sampler.chains import sample
+from fastsky.sampler.problem import Problem
 from fastsky.simulation.scene import load_scene
 from fastsky.simulation.scores import score
 from fastsky.simulation.signal import Source, responses
@@ -53,7 +54,7 @@ def speed_ups(scene: str, repeats: int) -> tuple[float, float]:
     settings = load_settings(None, {"sampler": {"threads": 1, "effective_samples": 10_000_000}})
     target, _ = build_target(fast.data, {}, settings)
     started = time.process_time()
-    calls = sample(target, settings.prior, settings.sampler).calls
+    calls = sample(Problem.of(target, settings.prior), settings.sampler).calls
     return slow / ((time.process_time() - started) / calls), slow / vectorised
 
 

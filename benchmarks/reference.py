@@ -31,6 +31,7 @@ from fastsky.models.calibration import calibration_prior
 from fastsky.models.masses import MassPrior
 from fastsky.models.spectrum import spectrum_prior
 from fastsky.sampler.chains import sample
+from fastsky.sampler.problem import Problem
 from fastsky.skymap.estimate import estimate
 from fastsky.skymap.regions import Regions
 
@@ -90,7 +91,7 @@ def simulated(template: Template, settings: Settings, seed: int) -> ConditionedD
 
 def fast_map(data: ConditionedData, settings: Settings) -> tuple[SkyMap, float, Target, Template]:
     target, template = build_target(data, {}, settings)
-    chains = sample(target, settings.prior, settings.sampler)
+    chains = sample(Problem.of(target, settings.prior), settings.sampler)
     return estimate(chains.mesh, chains.tally), chains.tally.log_evidence, target, template
 
 

@@ -9,6 +9,8 @@ import statistics
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from harness import BIN, DATA, Usage, case_files, compare, data_flags, heading, measure, require_data, row
@@ -110,15 +112,28 @@ def resident(work: Path, peer: Usage, count: int = 40) -> None:
 
 
 def threads(work: Path) -> None:
-    heading(f"Sampling, on {EVENT}", "Effective samples", "One thread, s", "Two threads, s", "Ratio")
-    for count in (10**6, 10**7):
-        arguments = case_files(EVENT)[0], *data_flags(EVENT), f"--effective-samples={count}"
-        runs = [
-            [localize(work / "t.fits", *arguments, f"--threads={n}", repeats=1)[1]["seconds"] for n in (1, 2)]
-            for _ in range(11)
+    """Two one-thread runs at once show what the host's second core is worth, which bounds the ratio."""
+    columns = "One thread, s", "Two threads, s", "Ratio", "Ceiling"
+    heading(f"Sampling, on {EVENT}", "Effective samples", *columns)
+
+    def seconds(samples: int, threads: int, name: str = "alone") -> float:
+        flags = *data_flags(EVENT), f"--effective-samples={samples}", f"--threads={threads}"
+        return localize(work / f"{name}.fits", case_files(EVENT)[0], *flags, repeats=1)[1]["seconds"][
+            "sample"
         ]
-        one, two = (statistics.median(run["sample"] for run in column) for column in zip(*runs, strict=True))
-        row(f"{count:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}")
+
+    with ThreadPoolExecutor(2) as pair:
+        for samples in (10**6, 10**7):
+            runs = [
+                (
+                    seconds(samples, 1),
+                    seconds(samples, 2),
+                    statistics.harmonic_mean(pair.map(partial(seconds, samples, 1), ("left", "right"))),
+                )
+                for _ in range(21)
+            ]
+            one, two, together = map(statistics.median, zip(*runs, strict=True))
+            row(f"{samples:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", f"{2 * one / together:.2f}")
 
 
 def stages(summaries: dict[str, dict]) -> None:

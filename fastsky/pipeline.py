@@ -18,6 +18,7 @@ from fastsky.notices import collect_warnings
 from fastsky.sampler.chains import sample
 from fastsky.sampler.draws import posterior_samples, snr_series
 from fastsky.sampler.evidence import judge_signal
+from fastsky.sampler.problem import Problem
 from fastsky.settings import Settings
 from fastsky.skymap.estimate import estimate
 
@@ -28,12 +29,13 @@ def localize(event: Event, settings: Settings | None = None) -> Localization:
     with collect_warnings() as warnings:
         started = perf_counter()
         target, template, gates = (_from_strain if event.strain else _from_series)(event, settings)
+        problem = Problem.of(target, settings.prior)
         precomputed = perf_counter()
-        chains = sample(target, settings.prior, settings.sampler)
+        chains = sample(problem, settings.sampler)
         sampled = perf_counter()
         skymap = estimate(chains.mesh, chains.tally)
         log_bsn, log_bci = judge_signal(chains, settings.prior, settings.sampler)
-        series, peaks = snr_series(chains.problem, chains.states)
+        series, peaks = snr_series(problem, chains.states)
         times = target.start + target.step * np.arange(series.shape[1])
         if event.strain:
             check_arrivals(target.detectors, times, series)
@@ -63,7 +65,7 @@ def localize(event: Event, settings: Settings | None = None) -> Localization:
             "total": event.read_seconds + mapped - started,
         },
         _draw_samples=partial(
-            posterior_samples, chains.problem, chains.states, settings.sampler.samples, settings.sampler.seed
+            posterior_samples, problem, chains.states, settings.sampler.samples, settings.sampler.seed
         ),
     )
 

@@ -13,6 +13,7 @@ from fastsky.models.marginal import MarginalModel
 from fastsky.models.settings import ModelSettings
 from fastsky.sampler.chains import sample
 from fastsky.sampler.draws import posterior_samples
+from fastsky.sampler.problem import Problem
 from fastsky.sampler.settings import SamplerSettings
 from fastsky.settings import Settings
 from fastsky.simulation.injection import simulate
@@ -81,7 +82,7 @@ def likelihood_errors(data, settings, calibration=None, rows=40):
     curves = model.proposal.draw(settings.model.realisations)
     target = model.target_of(curves)
     indexed = replace(target, columns=lambda index, phase: target.columns(index, phase) | {"index": index})
-    chains = sample(indexed, settings.prior, settings.sampler)
+    chains = sample(Problem.of(indexed, settings.prior), settings.sampler)
     table = posterior_samples(chains.problem, chains.states, rows, 0)
     errors = []
     for values in zip(*table.values(), strict=True):

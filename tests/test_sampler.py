@@ -39,11 +39,12 @@ def target(event):
 
 
 def test_a_seed_gives_the_same_map_on_any_number_of_threads(event):
-    one, three, other = (localize(event, quick(seed=s, threads=t)) for s, t in ((9, 1), (9, 3), (10, 1)))
-    for name in ("uniq", "probdensity", "distmu", "distsigma"):
-        np.testing.assert_array_equal(getattr(one.skymap, name), getattr(three.skymap, name))
-    np.testing.assert_equal(one.samples, three.samples)
-    assert one.skymap.distmean != other.skymap.distmean
+    one = localize(event, quick(seed=9, threads=1))
+    for threads in (2, 3, 16, 100):
+        many = localize(event, quick(seed=9, threads=threads))
+        np.testing.assert_equal(vars(one.skymap), vars(many.skymap))
+        np.testing.assert_equal(one.samples, many.samples)
+    assert one.skymap.distmean != localize(event, quick(seed=10)).skymap.distmean
 
 
 def test_deaf_detectors_give_back_the_prior(event):
@@ -88,7 +89,8 @@ def test_samples_follow_the_map(event):
 
 
 def test_the_scatter_between_seeds_is_within_what_the_effective_size_promises(target):
-    runs = [sample(target, PRIOR, SamplerSettings(seed=seed, effective_samples=100_000)) for seed in range(8)]
+    problem = Problem.of(target, PRIOR)
+    runs = [sample(problem, SamplerSettings(seed=seed, effective_samples=100_000)) for seed in range(8)]
     masses = np.array([run.mesh.rebin(run.tally.sky, Mesh.uniform(3)) for run in runs])
     mean, size = masses.mean(axis=0), np.mean([run.tally.effective_samples for run in runs])
     assert 0.05 < masses.var(axis=0, ddof=1).sum() / (mean * (1 - mean) / size).sum() < 1

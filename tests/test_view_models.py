@@ -21,6 +21,7 @@ from fastsky.models.scan import shortened
 from fastsky.models.views import ViewModel
 from fastsky.sampler.chains import sample, survey
 from fastsky.sampler.draws import posterior_samples
+from fastsky.sampler.problem import Problem
 from fastsky.simulation.injection import simulate
 from fastsky.skymap.estimate import estimate
 
@@ -84,7 +85,7 @@ def test_views_give_the_plain_posterior_where_they_add_nothing(changes, monkeypa
     results = []
     for template in (data.template, replace(data.template, **changes)):
         target, _ = build_target(replace(data, template=template), {}, chosen)
-        chains = sample(target, chosen.prior, chosen.sampler)
+        chains = sample(Problem.of(target, chosen.prior), chosen.sampler)
         results.append((bool(target.orders), chains.tally.log_evidence, estimate(chains.mesh, chains.tally)))
     views, evidences, maps = zip(*results, strict=True)
     assert views == (False, True)
@@ -163,7 +164,7 @@ def test_pooled_batches_keep_the_posterior_and_the_columns():
     assert len(batches) > 1
     assert pooled.model["realisations"] == len(pooled.series) == pytest.approx(128 * len(batches), rel=0.1)
     evidences = [survey(one, chosen.prior, chosen.sampler).log_evidence for one in batches]
-    got = sample(pooled, chosen.prior, chosen.sampler)
+    got = sample(Problem.of(pooled, chosen.prior), chosen.sampler)
     assert got.tally.log_evidence == pytest.approx(
         np.logaddexp.reduce(evidences) - np.log(len(batches)), abs=0.05
     )

@@ -1,6 +1,7 @@
 """How the process starts and ends. Only the standard library is loaded here, so that it acts first."""
 
 import atexit
+import ctypes
 import gc
 import os
 import signal
@@ -10,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 _OMP_PAUSE_HARD = 2
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _GRACE_SECONDS = 2  # for cleaning up after a signal
 # OMP_NUM_THREADS is left alone: it tells the sampler how many threads it may have. OMP_THREAD_LIMIT
 # holds libraries' OpenMP loops to one, so that no idle team spins beside the sampler or is lost in a fork.
@@ -52,6 +54,7 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
         signal.signal(signal.SIGTERM, _stop)
         os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
         os.environ.setdefault("KMP_WARNINGS", "0")  # Intel's OpenMP complains of that limit
+        _keep_freed_memory()
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")  # users' names, in any locale
         code = program()
@@ -70,11 +73,16 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
             os._exit(_stop.code or code)
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand NumPy's temporaries back to the system, and fault their pages in again each time."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+
+
 def release_openmp() -> None:
     """The OpenMP runtime inside ligo.skymap keeps a file in /dev/shm, which only a slow exit would remove."""
     if core := sys.modules.get("ligo.skymap.core"):
-        import ctypes
-
         with suppress(OSError, AttributeError):  # a build without OpenMP 5
             ctypes.CDLL(core.__file__).omp_pause_resource_all(_OMP_PAUSE_HARD)
 

@@ -59,9 +59,9 @@ def survey(
     return Survey(tally.log_evidence, tally.realisation)
 
 
-def sample(target: Target, prior: PriorSettings, settings: SamplerSettings) -> Chains:
-    problem, engine = Problem.of(target, prior), Engine.of(settings)
-    wanted = settings.effective_samples or (200_000 if target.orders else 1_000_000)
+def sample(problem: Problem, settings: SamplerSettings) -> Chains:
+    engine = Engine.of(settings)
+    wanted = settings.effective_samples or (200_000 if problem.harmonics else 1_000_000)
     budget = settings.max_calls or 400 * max(wanted, 100_000)
     job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000))
     cells, states = min(max(wanted // 48, 2000), _MAX_CELLS), None

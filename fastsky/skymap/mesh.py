@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
-from fastsky.skymap import healpix
 
 MIN_ORDER = 3
 MAX_ORDER = 11  # alert pipelines flatten a map at its finest order, which takes 1.6 GB at 11
+_QUARTERS = np.arange(5)
 _EVENNESS = 0.4  # cells have equal mass x area^this: 0 would leave the wings coarse
 
 
@@ -36,7 +36,7 @@ class Mesh:
     @cached_property
     def share(self) -> Reals:
         """Each cell's share of the sky."""
-        return healpix.cell_area(self.order) / (4 * np.pi)
+        return np.diff(self.edges) / self.edges[-1]
 
     def rebin(self, mass: Reals, other: "Mesh") -> Reals:
         """The masses in another mesh's cells, taking the density as constant within ours."""
@@ -48,15 +48,17 @@ class Mesh:
         # What each cell deserves of the new ones adds up along the curve, so sums are differences.
         deserved = np.append(0, np.cumsum((mass / self.share) ** exponent * self.share))
         deserved *= cells / deserved[-1]
-        starts, orders = [], []
-        active = Mesh.uniform(MIN_ORDER).edges[:-1]
-        for order in range(MIN_ORDER, MAX_ORDER + 1):
-            size = 4 ** (MAX_ORDER - order)
-            due = np.interp(active + size, self.edges, deserved) - np.interp(active, self.edges, deserved)
-            split = (due > 2.2) & (order < MAX_ORDER)  # leaves then deserve 0.55 to 2.2, and 1 on average
-            starts.append(active[~split])
-            orders.append(np.full(len(starts[-1]), order))
-            active = (active[split, None] + np.arange(4) * (size // 4)).ravel()
+        edges, starts, orders = self.edges.astype(float), [], []
+        order, bounds = MIN_ORDER, Mesh.uniform(MIN_ORDER).edges[None]  # a row for each run of cells
+        while len(bounds):
+            reached = np.interp(bounds, edges, deserved)
+            # Leaves then deserve 0.55 to 2.2, and 1 on average.
+            split = reached[:, 1:] - reached[:, :-1] > (2.2 if order < MAX_ORDER else np.inf)
+            starts.append(bounds[:, :-1][~split])
+            orders.append(order)
+            order += 1
+            bounds = bounds[:, :-1][split][:, None] + _QUARTERS * 4 ** max(MAX_ORDER - order, 0)
         start = np.concatenate(starts)
         along = np.argsort(start, kind="stable")
-        return type(self)(np.concatenate(orders)[along], np.append(start[along], self.edges[-1]))
+        order_of = np.repeat(orders, [len(some) for some in starts])
+        return type(self)(order_of[along], np.append(start[along], self.edges[-1]))
