@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -51,6 +52,11 @@ def approximant(name: str) -> tuple[int, int]:
         # Without its data file a tidal model crashes, where the model that it extends fails cleanly.
         face_on(Template(10.0, 10.0, approximant=base), Band(1.0, 20, 10))
     return number, order
+
+
+def aligned(template: Template) -> Template:
+    """The template without its in-plane spins."""
+    return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
 
 
 def duration(template: Template, frequency: float | None = None) -> float:

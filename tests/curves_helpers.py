@@ -79,7 +79,7 @@ def detuned(data, seed):
 def likelihood_errors(data, settings, calibration=None, rows=40):
     """Fast minus direct ln L over posterior samples. The direct one sums LAL's waveform over every bin."""
     model = MarginalModel(data, calibration or {}, settings)
-    curves = model.proposal.draw(settings.model.realisations)
+    curves = model.draw(settings.model.realisations)
     target = model.target_of(curves)
     indexed = replace(target, columns=lambda index, phase: target.columns(index, phase) | {"index": index})
     chains = sample(Problem.of(indexed, settings.prior), settings.sampler)

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from numpy.polynomial import chebyshev as reference
 from scipy.special import jv
 
@@ -20,16 +19,6 @@ def test_coefficients_of_a_wave_are_bessel_functions():
 def test_polynomials_are_numpys():
     x = np.linspace(-1, 1, 17)
     np.testing.assert_allclose(chebyshev.polynomials(x, 12), reference.chebvander(x, 11).T, atol=1e-13)
-
-
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-6])
-def test_the_terms_needed_meet_the_tolerance_with_few_to_spare(tolerance):
-    series, x = chebyshev.coefficients(np.cos(20 * chebyshev.nodes(64) + 1)), np.linspace(-1, 1, 999)
-    count = chebyshev.terms_needed(series, tolerance)
-    enough, fewer = (
-        np.abs(reference.chebval(x, series[:n]) - np.cos(20 * x + 1)).max() for n in (count, count - 3)
-    )
-    assert enough < tolerance < fewer
 
 
 def curve(frequencies):

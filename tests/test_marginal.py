@@ -15,10 +15,8 @@ from curves_helpers import (
 
 from fastsky.event import Template
 from fastsky.models import panels
-from fastsky.models.intrinsic import Guide
-from fastsky.models.marginal import MarginalModel, marginal_target
+from fastsky.models.marginal import MarginalModel
 from fastsky.models.masses import NAMES, MassPrior
-from fastsky.models.proposal import Proposal
 from fastsky.models.refine import refine
 from fastsky.models.settings import ModelSettings
 from fastsky.models.weights import effective_count, thin
@@ -50,7 +48,9 @@ def test_an_expansion_that_is_too_short_is_widened(monkeypatch):
     monkeypatch.setattr(panels, "_RATIO", 8)
     data = conditioned(BLACK_HOLES, 25, seed=1)
     settings = settings_with(marginalize=("intrinsic",), realisations=256)
-    assert len(Proposal(data, {}, settings).panels.edges) > len(panels.Panels.over(data.band).edges)
+    assert len(MarginalModel(data, {}, settings).curves.panels.edges) > len(
+        panels.Panels.over(data.band).edges
+    )
     assert np.abs(likelihood_errors(data, settings)).max() < 0.1
 
 
@@ -60,7 +60,7 @@ def uniform_points(prior, count, rng, low, high):
     templates = (
         replace(prior.template, **dict(zip(NAMES, row, strict=True))) for row in rows[rows[:, 0] > rows[:, 1]]
     )
-    points = np.array([replace(prior, template=template).centre for template in templates])
+    points = np.array([prior.point_of(template) for template in templates])
     return points[prior.holds(points)], np.prod(np.subtract(high, low)) / count
 
 
@@ -89,10 +89,10 @@ def test_the_mass_prior_is_flat_and_normalised():
 )
 def test_the_adaptive_draws_agree_with_brute_force(template, bounds, box):
     settings = settings_with(marginalize=("intrinsic",), **bounds)
-    proposal = Proposal(conditioned(template, 10, ("H1", "L1"), seed=1), {}, settings)
-    draws, prior = proposal.masses, proposal.heterodyne.prior
+    fit = MarginalModel(conditioned(template, 10, ("H1", "L1"), seed=1), {}, settings).masses
+    draws, prior = fit.draws, fit.guide.heterodyne.prior
     points, _ = uniform_points(prior, 40_000, np.random.default_rng(0), *box)
-    likelihood = np.exp(Guide(proposal.heterodyne, None, 2).log_likelihood(points))
+    likelihood = np.exp(fit.guide.log_likelihood(points))
     assert effective_count(likelihood) > 100
     evidence = np.logaddexp.reduce(draws.log_prior + draws.log_likelihood)
     assert evidence == pytest.approx(np.log(likelihood.mean()), abs=0.25)
@@ -107,16 +107,15 @@ def test_the_evidence_along_a_long_ridge_does_not_depend_on_the_seed(snr):
     data, evidences = refine(conditioned(NEUTRON_STARS, snr, ("H1", "L1"), seed=1), settings_with()), []
     for seed in range(3):
         settings = settings_with(seed=seed, marginalize=("intrinsic",), realisations=512)
-        evidences.append(
-            survey(marginal_target(data, {}, settings), settings.prior, settings.sampler).log_evidence
-        )
+        target = MarginalModel(data, {}, settings).target()
+        evidences.append(survey(target, settings.prior, settings.sampler).log_evidence)
     assert np.ptp(evidences) < 0.3
 
 
 def test_fitted_calibration_draws_give_the_evidence_of_draws_from_the_prior():
     settings = settings_with(marginalize=("calibration",))
     model = MarginalModel(conditioned(HEAVY, 30, seed=1), {}, settings)
-    fitted = model.proposal.draw(2048)
+    fitted = model.draw(2048)
     blind = replace(
         fitted,
         calibration=np.random.default_rng(0).standard_normal(fitted.calibration.shape),
@@ -144,9 +143,9 @@ def test_more_realisations_are_drawn_when_few_carry_weight():
     settings = settings_with(marginalize=("calibration",), calibration_amplitude=0.1, realisations=512)
     model = MarginalModel(data, {}, settings)
     targets = (
-        model.target_of(model.proposal.draw(512)),
+        model.target_of(model.draw(512)),
         model.target(),
-        model.target_of(model.proposal.draw(8192)),
+        model.target_of(model.draw(8192)),
     )
     once, redrawn, many = (survey(target, settings.prior, settings.sampler) for target in targets)
     assert effective_count(redrawn.realisation_weights) > 1.5 * effective_count(once.realisation_weights)
@@ -155,10 +154,9 @@ def test_more_realisations_are_drawn_when_few_carry_weight():
 
 def test_too_few_realisations_are_reported():
     data = conditioned(HEAVY, 200, ("H1", "K1", "L1", "V1"), seed=1)
+    settings = settings_with(marginalize=("calibration",), calibration_amplitude=0.2, realisations=32)
     with collect_warnings() as warnings:
-        marginal_target(
-            data, {}, settings_with(marginalize=("calibration",), calibration_amplitude=0.2, realisations=32)
-        )
+        MarginalModel(data, {}, settings).target()
     assert "realisations carry weight" in warnings[0]
 
 

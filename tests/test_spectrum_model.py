@@ -5,7 +5,7 @@ import pytest
 from curves_helpers import BLACK_HOLES, conditioned, settings_with
 
 from fastsky.errors import InputError
-from fastsky.models.proposal import Proposal
+from fastsky.models.marginal import MarginalModel
 from fastsky.models.spectrum import SpectrumFit, spectrum_prior
 from fastsky.pipeline import localize
 from fastsky.simulation.injection import simulate
@@ -15,7 +15,7 @@ SETTINGS = settings_with(100_000, marginalize=("psd",), realisations=256)
 
 def test_the_noise_term_is_the_gaussian_likelihood_of_the_bins():
     data = conditioned(BLACK_HOLES, 25, ("H1", "L1"))
-    curves = Proposal(data, {}, SETTINGS).draw(16)
+    curves = MarginalModel(data, {}, SETTINGS).draw(16)
     scale, used = curves.scale(data.band.frequencies), (data.weights > 0) * data.noise_share[:, None]
     direct = (used * np.log(scale) - scale * data.weights * np.abs(data.strain) ** 2 / 2).sum(axis=(1, 2))
     assert np.ptp(direct) > 3
@@ -30,15 +30,8 @@ def test_noise_alone_has_a_bayes_factor_of_one():
 
 
 def test_a_loud_signal_and_the_taper_do_not_pass_for_noise():
-    levels = [
-        list(
-            Proposal(conditioned(BLACK_HOLES, 60, seed=seed), {}, SETTINGS)
-            .draw(16)
-            .model["psd_scale"]
-            .values()
-        )
-        for seed in range(6)
-    ]
+    models = (MarginalModel(conditioned(BLACK_HOLES, 60, seed=seed), {}, SETTINGS) for seed in range(6))
+    levels = [list(model.details["psd_scale"].values()) for model in models]
     assert np.mean(levels) == pytest.approx(1, abs=0.02)
 
 
@@ -57,4 +50,4 @@ def test_a_wrong_spectrum_is_put_right():
 
 def test_strain_without_noise_is_refused():
     with pytest.raises(InputError, match="Leave psd out"):
-        Proposal(conditioned(BLACK_HOLES, 20, zero_noise=True), {}, SETTINGS).draw(16)
+        MarginalModel(conditioned(BLACK_HOLES, 20, zero_noise=True), {}, SETTINGS)

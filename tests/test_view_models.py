@@ -12,11 +12,12 @@ from fastsky.conditioning.condition import condition
 from fastsky.detectors import Network
 from fastsky.likelihood import direct
 from fastsky.likelihood.timegrid import TimeGrid, interpolate
-from fastsky.models import distorted, neighbours
-from fastsky.models.batches import enough_realisations
+from fastsky.models import marginal_views, neighbours
 from fastsky.models.build import build_target
+from fastsky.models.curve_fit import CurveFit
 from fastsky.models.modes import fit_basis
 from fastsky.models.placement import ViewDensity
+from fastsky.models.pooling import enough_realisations
 from fastsky.models.scan import shortened
 from fastsky.models.views import ViewModel
 from fastsky.sampler.chains import sample, survey
@@ -104,11 +105,11 @@ def test_views_give_the_plain_posterior_where_they_add_nothing(changes, monkeypa
 )
 def test_combinations_match_the_direct_likelihood(template, marginalize, monkeypatch):
     """The samples do not hold the curves, so the target is evaluated here with the curves that it drew."""
-    drawn, draw = [], distorted._draw_curves
-    monkeypatch.setattr(distorted, "_draw_curves", lambda *given: drawn.append(draw(*given)) or drawn[-1])
+    drawn, draw = [], CurveFit.draw
+    monkeypatch.setattr(CurveFit, "draw", lambda *given: drawn.append(draw(*given)) or drawn[-1])
     monkeypatch.setattr(neighbours, "_MOST_BATCHES", 2)
     monkeypatch.setattr(neighbours, "_POOLS", 1)
-    monkeypatch.setattr(distorted, "enough_realisations", lambda batch, *_: batch())
+    monkeypatch.setattr(marginal_views, "enough_realisations", lambda batch, *_: batch())
     monkeypatch.setattr("fastsky.models.polish.refine_modes", lambda data, *_: data)
     event, truth = observed(template)
     data = condition(event, settings().conditioning)
@@ -160,7 +161,7 @@ def test_pooled_batches_keep_the_posterior_and_the_columns():
         batches.append(model.target(even.views(512, rng.random())))
         return batches[-1]
 
-    pooled = enough_realisations(batch, chosen, rng)
+    pooled = enough_realisations(batch, 64, chosen, rng)
     assert len(batches) > 1
     assert pooled.model["realisations"] == len(pooled.series) == pytest.approx(128 * len(batches), rel=0.1)
     evidences = [survey(one, chosen.prior, chosen.sampler).log_evidence for one in batches]

@@ -1,6 +1,7 @@
 """Data that are ready for inner products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -44,3 +45,7 @@ class ConditionedData:
     gates: tuple[Gate, ...] = ()
     # Noise gives (d|d) this share of the 2 a bin that an untapered, unpadded segment would: (detector,).
     noise_share: Reals | None = None  # None: all of it
+
+    def undoing(self, gain: Complexes, scale: Reals | float = 1.0) -> Self:
+        """The data whose overlaps with h are ours with gain x h, under our weights times `scale`."""
+        return replace(self, strain=self.strain / gain, weights=self.weights * scale * np.abs(gain) ** 2)

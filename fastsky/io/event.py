@@ -4,10 +4,9 @@ import os
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from fastsky.conditioning.segment import needed_span
-from fastsky.conditioning.settings import ConditioningSettings
 from fastsky.errors import InputError
 from fastsky.event import Event, Spectrum, Strain, Trigger
 from fastsky.gps import format_gps
@@ -22,9 +21,7 @@ from fastsky.io.strain import NoStrainError, read_strain, slide_strain
 from fastsky.io.trigger import read_triggers
 from fastsky.io.trigger_file import Overrides, TriggerFile, make_template
 from fastsky.notices import collect_warnings, log, warn
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.settings import Settings
 
 Arguments = Sequence[Argument] | Mapping[str, Argument] | Argument
 Value = TypeVar("Value")
@@ -38,7 +35,7 @@ def read_event(
     asd: Arguments = (),
     channel: Arguments = (),
     calibration: Arguments = (),
-    settings: "Settings | None" = None,
+    settings: Settings | None = None,
     template: Overrides = None,
     coinc_id: int | str | None = None,
 ) -> Event:
@@ -48,8 +45,8 @@ def read_event(
     `template` overrides fields of the trigger's template. `coinc_id` picks one coinc of many.
     """
     started = time.perf_counter()
-    inputs = settings.input if settings else InputSettings()
-    conditioning = settings.conditioning if settings else ConditioningSettings()
+    settings = settings or Settings()
+    inputs = settings.input
     strain, psd, asd = _listed(strain), _listed(psd), _listed(asd)
     with collect_warnings() as warnings:
         file = _trigger_file(trigger)
@@ -63,7 +60,7 @@ def read_event(
             warn(f"{file.name}: this coinc is from a time slide ({slid}), so it is background.")
         if strain or inputs.open_data:
             found = replace(found, singles={})
-            span = needed_span(found, conditioning, bool(psd or asd))
+            span = needed_span(found, settings.conditioning, bool(psd or asd))
             data = _slid_strain(strain, span, found.gps_ns, _listed(channel), inputs, offsets)
             spectra = read_spectra(psd, asd, data)
             if psd or asd:

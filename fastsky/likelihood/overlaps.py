@@ -1,5 +1,6 @@
 """The inner products between the data and a basis, after which no frequency array is needed."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from fastsky.conditioning.data import Band, ConditionedData
 from fastsky.errors import InputError
 from fastsky.likelihood.timegrid import TOLERANCE, SignalSpectrum, TimeGrid, fit_window
 
-_USUAL_SNR = 20.0  # the first grid serves up to here, so that most events need no second one
 _CHUNK = 1 << 17  # complex numbers handled at once
 
 
@@ -95,24 +95,45 @@ def precompute(data: ConditionedData, basis: Complexes, grid: TimeGrid) -> Overl
     return Overlaps(data.gps_ns, data.detectors, correlate(data, basis, grid), gram(data, basis), grid)
 
 
+def require_power(detectors: Iterable[str], powers: Iterable[float]) -> None:
+    for name, power in zip(detectors, powers, strict=True):
+        if not power > 0:
+            raise InputError(f"The template has no power in {name}'s band. Check its masses and --f-low.")
+
+
 def matched_filter(
     data: ConditionedData, waveform: Complexes, time_window: float, tolerance: float = TOLERANCE
 ) -> Overlaps:
-    """Overlaps with one waveform (frequency,), on a grid that fits its peak and follows its SNR.
-
-    Models with a larger basis pass a typical waveform, and take the grid from the result.
-    """
+    """Overlaps with one waveform (frequency,), on a grid that fits its peak and follows its SNR."""
     power = data.weights * (waveform.real**2 + waveform.imag**2)
-    for name, total in zip(data.detectors, power.sum(axis=1), strict=True):
-        if not total > 0:
-            raise InputError(f"The template has no power in {name}'s band. Check its masses and --f-low.")
-    spectrum = SignalSpectrum.of(data.band.frequencies, power)
-    search = TimeGrid.covering(spectrum.search_window(time_window), spectrum.step(_USUAL_SNR, tolerance))
-    wide = precompute(data, waveform[None], search)
-    window, snr = fit_window(wide.snr_series, search, spectrum.half_window(time_window))
-    if snr > _USUAL_SNR:
-        grid = TimeGrid.covering(window, spectrum.step(snr, tolerance))
-        return replace(wide, series=correlate(data, waveform[None], grid), grid=grid)
+    require_power(data.detectors, power.sum(axis=1))
+    return on_fitted_grid(
+        lambda grid: precompute(data, waveform[None], grid),
+        lambda overlaps: overlaps.snr_series,
+        SignalSpectrum.of(data.band.frequencies, power),
+        time_window,
+        tolerance,
+    )
+
+
+def on_fitted_grid(
+    overlaps_on: Callable[[TimeGrid], Overlaps],
+    snr_of: Callable[[Overlaps], Complexes],
+    spectrum: SignalSpectrum,
+    time_window: float,
+    tolerance: float,
+    usual_snr: float = 20.0,
+) -> Overlaps:
+    """Look for the peak on a wide grid, then keep the times that it calls for.
+
+    `snr_of` gives z(t): (detector, time). The wide grid is fine enough for the usual SNR, so that only a
+    louder signal needs a second one.
+    """
+    search = TimeGrid.covering(spectrum.search_window(time_window), spectrum.step(usual_snr, tolerance))
+    wide = overlaps_on(search)
+    window, snr = fit_window(snr_of(wide), search, spectrum.half_window(time_window))
+    if snr > usual_snr:
+        return overlaps_on(TimeGrid.covering(window, spectrum.step(snr, tolerance)))
     grid = TimeGrid.covering(window, search.step)
     first = round((grid.start - search.start) / grid.step)
     return replace(wide, series=wide.series[..., first : first + grid.count], grid=grid)

@@ -22,12 +22,12 @@ from fastsky.likelihood.arrivals import (
     find_peak,
     light_travel_times,
 )
-from fastsky.likelihood.overlaps import Overlaps, Zoom
+from fastsky.likelihood.overlaps import Overlaps, Zoom, require_power
 from fastsky.likelihood.resample import PASSBAND, resample
 from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
 from fastsky.notices import warn
 from fastsky.settings import Settings
-from fastsky.waveform import approximant, face_on
+from fastsky.waveform import aligned, approximant, face_on
 
 _PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz resolves it
 _LOUDEST = 1e4  # an SNR above this is a series in other units
@@ -155,7 +155,7 @@ def _dominant_mode(template: Template) -> Template:
         )
     if template.precessing:
         warn("Precession needs the strain, so the template's in-plane spins are ignored. Add --strain.")
-    return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
+    return aligned(template)
 
 
 def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, _Filter]]:
@@ -176,8 +176,7 @@ def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, 
     filters = {}
     for name in names:
         power = square * inner_product_weights(name, event.spectra[name], band, *limits[name])
-        if not power.any():
-            raise InputError(f"The template has no power in {name}'s band. Check its masses and --f-low.")
+        require_power([name], [power.sum()])
         filters[name] = _Filter(band, power)
     return template, filters
 

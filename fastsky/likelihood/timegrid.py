@@ -10,6 +10,7 @@ from fastsky.arrays import Complexes, Reals
 from fastsky.detectors import EARTH_LIGHT_TIME
 
 TOLERANCE = 0.01  # of ln L, from interpolation
+REALISATION_TOLERANCE = 0.03  # looser, where every realisation holds its own series
 PEAK_OFFSET = 0.05  # seconds: searches time the peak, which lies up to 39 ms from an approximant's time zero
 _CUBIC_ERROR = 3 / 128  # times step^4 times the fourth derivative, at worst
 

@@ -5,7 +5,6 @@ Every model but the plain one is imported only when it is used.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.event import Envelope, Template
 from fastsky.likelihood.target import Columns, Target
 from fastsky.models.dominant import dominant_overlaps, dominant_target
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.settings import Settings
 
 _DOMINANT_ONLY = frozenset(
     {"IMRPhenomXAS", "IMRPhenomXAS_NRTidalv2", "IMRPhenomD", "IMRPhenomD_NRTidalv2", "TaylorF2"}
@@ -29,12 +26,12 @@ def known_dominant(template: Template) -> bool:
 
 
 def build_target(
-    data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
+    data: ConditionedData, calibration: Mapping[str, Envelope], settings: Settings
 ) -> tuple[Target, Template]:
     """The posterior for the sampler, and the template that it was built around."""
-    refined = settings.model.refine or "intrinsic" in settings.model.marginals()
-    target, template = _compose(data, calibration, settings, refined)
-    return _marked_refined(target, template) if refined else target, template
+    build = _dominant if known_dominant(data.template) else _with_modes
+    target, template = build(data, calibration, settings)
+    return _marked_refined(target, template) if settings.model.refines else target, template
 
 
 def _marked_refined(target: Target, template: Template) -> Target:
@@ -49,23 +46,39 @@ def _marked_refined(target: Target, template: Template) -> Target:
     return replace(target, columns=columns, model={**target.model, "name": name})
 
 
-def _compose(
-    data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings", refined: bool
+def _dominant(
+    data: ConditionedData, calibration: Mapping[str, Envelope], settings: Settings
 ) -> tuple[Target, Template]:
-    if not known_dominant(data.template):
-        from fastsky.models.modes import fit_basis
-
-        basis = fit_basis(data)
-        if not basis.layout.dominant:
-            from fastsky.models.combined import modes_target
-
-            return modes_target(data, basis, calibration, settings, refined)
-    if refined:
+    if settings.model.refines:
         from fastsky.models.refine import refine
 
         data = refine(data, settings)
     if settings.model.marginals(bool(calibration)):
-        from fastsky.models.marginal import marginal_target
+        from fastsky.models.marginal import MarginalModel
 
-        return marginal_target(data, calibration, settings), data.template
+        return MarginalModel(data, calibration, settings).target(), data.template
     return dominant_target(dominant_overlaps(data, settings.prior)), data.template
+
+
+def _with_modes(
+    data: ConditionedData, calibration: Mapping[str, Envelope], settings: Settings
+) -> tuple[Target, Template]:
+    """Harmonics and precession, if the template turns out to have them."""
+    from fastsky.models.modes import fit_basis
+    from fastsky.models.views import ViewModel, view_density
+
+    basis = fit_basis(data)
+    if basis.layout.dominant:
+        return _dominant(data, calibration, settings)
+    if settings.model.refines:
+        from fastsky.models.polish import refine_modes
+
+        data = refine_modes(data, basis.layout, settings)
+        basis = fit_basis(data)
+    model = ViewModel.of(data, basis, settings)
+    density = view_density(model, settings)
+    if settings.model.marginals(bool(calibration)):
+        from fastsky.models.marginal_views import marginal_view_target
+
+        return marginal_view_target(data, model, density, calibration, settings), data.template
+    return model.target(density.views(model.affordable(model.view_count))), data.template

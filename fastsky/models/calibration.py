@@ -37,14 +37,22 @@ class CalibrationPrior:
     def varies(self) -> bool:
         return any(envelope.amplitude_std.any() or envelope.phase_std.any() for envelope in self.envelopes)
 
+    @property
+    def biased(self) -> bool:
+        return any((envelope.amplitude != 1).any() or envelope.phase.any() for envelope in self.envelopes)
+
+    def median(self, frequencies: Reals) -> Complexes:
+        """The factor on the signal where every coefficient is 0: (detector, frequency)."""
+        return self._factor(*self._tables(frequencies)[:2])
+
     def gain(self, coefficients: Reals, frequencies: Reals) -> Complexes:
         """The factor on the signal: (..., detector, coefficient) to (..., detector, frequency)."""
         amplitude, phase, amplitude_std, phase_std = self._tables(frequencies)
         modes, half = self.process.modes(frequencies), self.process.size
-        size = np.maximum(amplitude + amplitude_std * (coefficients[..., :half] @ modes), _LEAST_AMPLITUDE)
-        angle = phase + phase_std * (coefficients[..., half:] @ modes)
-        inverted = np.array(self.inverted)[:, None]
-        return np.where(inverted, 1 / size, size).astype(np.float32) * phasor(self._signs * angle)
+        return self._factor(
+            amplitude + amplitude_std * (coefficients[..., :half] @ modes),
+            phase + phase_std * (coefficients[..., half:] @ modes),
+        )
 
     def slopes(self, frequencies: Reals) -> Complexes:
         """The derivatives of ln gain at the median: (detector, coefficient, frequency)."""
@@ -71,17 +79,15 @@ class CalibrationPrior:
     def _signs(self) -> Reals:
         return np.where(self.inverted, -1.0, 1.0)[:, None]
 
+    def _factor(self, amplitude: Reals, phase: Reals) -> Complexes:
+        size = np.maximum(amplitude, _LEAST_AMPLITUDE)
+        return np.where(self._signs < 0, 1 / size, size).astype(np.float32) * phasor(self._signs * phase)
+
     def _tables(self, frequencies: Reals) -> Reals:
         """(4, detector, frequency). Beyond its ends an envelope keeps its last values."""
-        return np.array(
-            [
-                [
-                    np.interp(np.log(frequencies), np.log(e.frequencies), getattr(e, name))
-                    for e in self.envelopes
-                ]
-                for name in ("amplitude", "phase", "amplitude_std", "phase_std")
-            ]
-        )
+        at, names = np.log(frequencies), ("amplitude", "phase", "amplitude_std", "phase_std")
+        rows = [[np.interp(at, np.log(e.frequencies), getattr(e, n)) for e in self.envelopes] for n in names]
+        return np.array(rows)
 
 
 def calibration_prior(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
+from fastsky.arrays import Reals
 
 
 def nodes(count: int) -> Reals:
@@ -22,12 +22,6 @@ def coefficients(values: np.ndarray) -> np.ndarray:
     series = mirrored * (np.exp(-0.5j * np.pi * np.arange(count) / count) / count)
     series[..., 0] /= 2
     return series if np.iscomplexobj(values) else series.real
-
-
-def terms_needed(series: Reals | Complexes, tolerance: float) -> int:
-    """How many leading terms keep the error of every series (..., term) within the tolerance, everywhere."""
-    tails = np.cumsum(np.abs(series[..., ::-1]), axis=-1).reshape(-1, series.shape[-1]).max(axis=0)
-    return max(1, int(np.count_nonzero(tails > tolerance)))
 
 
 def polynomials(x: Reals, count: int) -> Reals:

@@ -8,23 +8,49 @@ import numpy as np
 
 from fastsky.arrays import Complexes, Integers, Reals
 from fastsky.conditioning.data import ConditionedData
+from fastsky.event import Envelope
 from fastsky.likelihood.timegrid import TimeGrid
-from fastsky.models.calibration import CalibrationPrior
+from fastsky.models.calibration import CalibrationPrior, calibration_prior
 from fastsky.models.panels import Panels
-from fastsky.models.spectrum import SpectrumPrior
+from fastsky.models.settings import ModelSettings
+from fastsky.models.spectrum import SpectrumPrior, spectrum_prior
 
 _CHUNK = 256  # realisations contracted at once
+
+
+@dataclass(frozen=True)
+class CurvePriors:
+    """What is held fixed is None."""
+
+    calibration: CalibrationPrior | None = None
+    spectrum: SpectrumPrior | None = None
+
+    @classmethod
+    def of(cls, data: ConditionedData, envelopes: Mapping[str, Envelope], settings: ModelSettings) -> Self:
+        marginals = settings.marginals(bool(envelopes))
+        return cls(
+            calibration_prior(data, envelopes, settings) if "calibration" in marginals else None,
+            spectrum_prior(data, settings) if "psd" in marginals and settings.psd_error else None,
+        )
+
+    @property
+    def vary(self) -> bool:
+        return bool(self.spectrum or (self.calibration and self.calibration.varies))
+
+    def corrected(self, data: ConditionedData) -> ConditionedData:
+        """The data with the median calibration undone: the same object, if there is nothing to undo."""
+        if not (self.calibration and self.calibration.biased):
+            return data
+        return data.undoing(self.calibration.median(data.band.frequencies))
 
 
 @dataclass(frozen=True)
 class Curves:
     """Realisations of whatever is marginalised. What is held fixed is None."""
 
+    priors: CurvePriors
     panels: Panels
     log_prior: Reals  # prior over draw density over count: (realisation,)
-    model: Mapping[str, Any]  # for the summary
-    calibration_prior: CalibrationPrior | None = None
-    spectrum_prior: SpectrumPrior | None = None
     calibration: Reals | None = None  # (realisation, detector, coefficient)
     spectrum: Reals | None = None  # (realisation, detector, coefficient)
     log_noise: Reals | None = None  # (realisation,)
@@ -35,30 +61,29 @@ class Curves:
     def __len__(self) -> int:
         return len(self.log_prior)
 
+    @property
+    def log_weight(self) -> Reals:
+        """Prior over draw density, for draws that each go with one draw of something else: (realisation,)."""
+        return self.log_prior + np.log(len(self))
+
     def gain(self, frequencies: Reals) -> Complexes:
         """The factor on the signal: (realisation, detector, frequency), or ones that broadcast to that."""
-        if self.calibration_prior is None or self.calibration is None:
+        if self.priors.calibration is None or self.calibration is None:
             return np.ones((len(self), 1, len(frequencies)), np.complex64)
-        return self.calibration_prior.gain(self.calibration, frequencies)
+        return self.priors.calibration.gain(self.calibration, frequencies)
 
     def scale(self, frequencies: Reals) -> Reals:
         """B(f), shaped as the gain."""
-        if self.spectrum_prior is None or self.spectrum is None:
+        if self.priors.spectrum is None or self.spectrum is None:
             return np.ones((len(self), 1, len(frequencies)))
-        return np.exp(self.spectrum_prior.log_scale(self.spectrum, frequencies))
+        return np.exp(self.priors.spectrum.log_scale(self.spectrum, frequencies))
 
     def take(self, index: Integers | slice) -> Self:
         """These realisations, each with the share of the prior that it has now."""
-        taken: dict[str, Any] = {name: values[index] for name, values in self._arrays().items()}
+        taken: dict[str, Any] = {
+            name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         return replace(self, **taken)
-
-    def join(self, other: Self) -> Self:
-        arrays = self._arrays().items()
-        joined: dict[str, Any] = {name: np.concatenate([own, getattr(other, name)]) for name, own in arrays}
-        return replace(self, **joined)
-
-    def _arrays(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
 
 @dataclass(frozen=True)

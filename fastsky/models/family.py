@@ -12,7 +12,7 @@ from fastsky.arrays import Complexes, Reals
 from fastsky.conditioning.data import Band
 from fastsky.errors import InputError
 from fastsky.event import Template
-from fastsky.models.masses import NAMES
+from fastsky.models.masses import values_of
 from fastsky.waveform import MEGAPARSEC, approximant, quiet_lal
 
 # These twist up IMRPhenomXAS or add harmonics to it, so it is their dominant mode.
@@ -47,7 +47,7 @@ def waveforms(template: Template, parameters: Reals, frequencies: Reals) -> Comp
 
 def own_waveform(template: Template, frequencies: Reals) -> Complexes:
     """The template's dominant mode: (frequency,)."""
-    made = waveforms(template, np.array([[getattr(template, name) for name in NAMES]]), frequencies)[0]
+    made = waveforms(template, values_of(template)[None], frequencies)[0]
     if not made.any():
         raise InputError(
             f"LAL cannot evaluate {template.waveform} on chosen frequencies, which --refine and "

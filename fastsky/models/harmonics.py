@@ -1,21 +1,16 @@
 """Overlaps of the data with a basis of modes, cross terms included."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from fastsky.arrays import Complexes
 from fastsky.conditioning.data import ConditionedData
-from fastsky.errors import InputError
-from fastsky.likelihood.overlaps import Overlaps, precompute
-from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
+from fastsky.likelihood.overlaps import Overlaps, on_fitted_grid, precompute, require_power
+from fastsky.likelihood.timegrid import REALISATION_TOLERANCE, SignalSpectrum, TimeGrid
 from fastsky.models.modes import Basis, Layout, probes
 
-# Of ln L, from interpolation in the worst view. It is looser than the dominant mode's, since every
-# realisation holds its own series.
-TOLERANCE = 0.03
-_USUAL_SNR = 15.0  # the first grid serves up to here
+_USUAL_SNR = 15.0  # below the dominant mode's, as a finer grid costs memory in every realisation
 _PROBES = 48
 
 
@@ -26,17 +21,14 @@ def mode_overlaps(
     overlaps_on: Callable[[TimeGrid], Overlaps] | None = None,
 ) -> Overlaps:
     """The basis's overlaps, on a grid that fits the peak and follows the SNR in every view."""
-    overlaps_on = overlaps_on or (lambda grid: precompute(data, basis.functions, grid))
-    spectrum = _spectrum(data, basis)
-    search = TimeGrid.covering(spectrum.search_window(time_window), spectrum.step(_USUAL_SNR, TOLERANCE))
-    wide = overlaps_on(search)
-    loudest = np.abs(probe_snr(wide, basis.layout)).max(axis=1)
-    window, snr = fit_window(loudest, search, spectrum.half_window(time_window))
-    if snr > _USUAL_SNR:
-        return overlaps_on(TimeGrid.covering(window, spectrum.step(snr, TOLERANCE)))
-    grid = TimeGrid.covering(window, search.step)
-    first = round((grid.start - search.start) / grid.step)
-    return replace(wide, series=wide.series[..., first : first + grid.count], grid=grid)
+    return on_fitted_grid(
+        overlaps_on or (lambda grid: precompute(data, basis.functions, grid)),
+        lambda overlaps: np.abs(probe_snr(overlaps, basis.layout)).max(axis=1),
+        _spectrum(data, basis),
+        time_window,
+        REALISATION_TOLERANCE,
+        _USUAL_SNR,
+    )
 
 
 def probe_snr(overlaps: Overlaps, layout: Layout) -> Complexes:
@@ -56,7 +48,5 @@ def _spectrum(data: ConditionedData, basis: Basis) -> SignalSpectrum:
     """The worst case over inclination: higher harmonics are loudest, and so fastest, when seen edge on."""
     seen = basis.layout.coefficients(np.linspace(0, np.pi, 5), 0.0) @ basis.functions
     power = data.weights[:, None] * (seen.real**2 + seen.imag**2).sum(axis=1)
-    for name, total in zip(data.detectors, power.sum(axis=2).min(axis=1), strict=True):
-        if not total > 0:
-            raise InputError(f"The template has no power in {name}'s band. Check its masses and --f-low.")
+    require_power(data.detectors, power.sum(axis=2).min(axis=1))
     return SignalSpectrum.of(data.band.frequencies, power.reshape(-1, data.band.count))

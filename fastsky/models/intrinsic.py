@@ -13,7 +13,7 @@ from fastsky.arrays import Integers, Reals
 from fastsky.models.calibration import CalibrationFit, without_extrinsic
 from fastsky.models.heterodyne import Heterodyne
 from fastsky.models.patch import Patch, Quadratic
-from fastsky.models.weights import effective_count, normalised
+from fastsky.models.weights import effective_count, normalised, systematic
 
 _PATCH_DRAWS, _ROUND_PATCHES = 48, 4
 _LEAST_ROUNDS, _MOST_ROUNDS = 7, 24
@@ -88,8 +88,7 @@ class MassDraws:
     def choose(self, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
         """Indices drawn nearly by weight, in order, and each one's share of the prior as a log."""
         chance = normalised(self.log_prior + _FLATTEN * self.log_likelihood)
-        index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
-        index = np.minimum(index, np.flatnonzero(chance)[-1])
+        index = systematic(chance, count, rng)
         return index, self.log_prior[index] - np.log(count * chance[index])
 
     def _patch_up(self, guide: Guide, log_mixture: Reals) -> list[Patch]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,70 +9,63 @@ from fastsky.arrays import Integers, Reals
 from fastsky.conditioning.data import ConditionedData
 from fastsky.detectors import EARTH_LIGHT_TIME
 from fastsky.event import Envelope
-from fastsky.likelihood.overlaps import Overlaps
+from fastsky.likelihood.overlaps import Overlaps, matched_filter
 from fastsky.likelihood.target import Columns, Target
-from fastsky.likelihood.timegrid import TimeGrid
-from fastsky.models.curves import Curves, NodeOverlaps
+from fastsky.likelihood.timegrid import REALISATION_TOLERANCE, TimeGrid
+from fastsky.models.bestfit import best_fit
+from fastsky.models.curve_fit import CurveFit
+from fastsky.models.curves import CurvePriors, Curves, NodeOverlaps
 from fastsky.models.dominant import dominant_target
+from fastsky.models.mass_fit import MassFit
 from fastsky.models.masses import NAMES
-from fastsky.models.proposal import Proposal
-from fastsky.models.weights import effective_count, normalised, thin
-from fastsky.notices import log, warn
-from fastsky.sampler.chains import survey
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.models.pooling import enough_realisations
+from fastsky.settings import Settings
+from fastsky.waveform import face_on
 
 _ENOUGH = 0.1  # of the realisations must carry weight, or more are drawn
-_TOO_FEW = 50
-_MOST_BATCHES = 6
 _RULED_OUT = 50  # times at which a detector's SNR^2 is this far below its peak
 
 
-def marginal_target(
-    data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
-) -> Target:
-    return MarginalModel(data, calibration, settings).target()
-
-
 class MarginalModel:
-    def __init__(
-        self, data: ConditionedData, calibration: Mapping[str, Envelope], settings: "Settings"
-    ) -> None:
-        self.settings = settings
-        self.proposal = proposal = Proposal(data, calibration, settings)
-        self.plain = dominant_target(proposal.overlaps)
-        self.grid = _around_peak(proposal.overlaps, settings.prior.rescale_loglikelihood)
-        self.overlaps = NodeOverlaps.of(data, proposal.basis[None], self.grid, proposal.panels)
+    """Fits the signal once, and then draws realisations from near their joint posterior."""
+
+    def __init__(self, data: ConditionedData, envelopes: Mapping[str, Envelope], settings: Settings) -> None:
+        self.settings, self.rng = settings, np.random.default_rng([settings.sampler.seed, 2])
+        marginals, rescale = settings.model.marginals(bool(envelopes)), settings.prior.rescale_loglikelihood
+        basis = face_on(data.template, data.band)
+
+        def filtered(some: ConditionedData) -> Overlaps:
+            return matched_filter(some, basis, settings.prior.time_window, REALISATION_TOLERANCE)
+
+        overlaps, priors = filtered(data), CurvePriors.of(data, envelopes, settings.model)
+        corrected = priors.corrected(data)
+        fit = best_fit(overlaps if corrected is data else filtered(corrected), self.rng)
+        self.curves = CurveFit.around(fit.response(data.band) * basis, corrected, priors, rescale)
+        self.name = f"dominant mode, marginalised over {', '.join(marginals)}"
+        self.details = {"marginalize": list(marginals), **self.curves.details}
+        self.masses: MassFit | None = None
+        if "intrinsic" in marginals:
+            self.masses = MassFit.explore(fit, self.curves, settings, self.rng)
+            self.curves, basis = self.masses.curves, self.masses.basis
+            self.details["intrinsic"] = self.masses.report()
+        self.plain, self.grid = dominant_target(overlaps), _around_peak(overlaps, rescale)
+        self.overlaps = NodeOverlaps.of(data, basis[None], self.grid, self.curves.panels)
 
     def target(self) -> Target:
-        """Draw realisations, ask a short run which carry weight, and draw more if too few do."""
         count = self.settings.model.realisations
-        curves = self.proposal.draw(count)
-        target = self.target_of(curves)
-        if not self.proposal.smooth_curves_vary:
-            return target
-        log_weights = self._log_weights(target)
-        batches = 1
-        while effective_count(normalised(log_weights)) < _ENOUGH * count and batches < _MOST_BATCHES:
-            del target  # its series are most of the memory
-            more = self.proposal.draw(count)
-            target = self.target_of(more)
-            curves, log_weights = curves.join(more), np.append(log_weights, self._log_weights(target))
-            batches += 1
-        effective = effective_count(normalised(log_weights))
-        log.info("%d of %d realisations carry weight", effective, len(curves))
-        if effective < min(_TOO_FEW, _ENOUGH * count):
-            warn(
-                f"Only {effective:.0f} realisations carry weight, so the map may be too "
-                "narrow. Raise model.realisations."
-            )
-        if batches == 1:
-            return target
-        del target
-        keep, log_chance = thin(log_weights, count, self.proposal.rng)
-        curves = curves.take(keep)
-        return self.target_of(replace(curves, log_prior=curves.log_prior - log_chance - np.log(batches)))
+
+        def batch() -> Target:
+            return self.target_of(self.draw(count))
+
+        if not self.curves.priors.vary:  # another batch would repeat the same masses and spins
+            return batch()
+        return enough_realisations(batch, _ENOUGH * count, self.settings, self.rng)
+
+    def draw(self, count: int) -> Curves:
+        """At most this many realisations."""
+        if self.masses:
+            return self.masses.draw(count, self.rng)
+        return self.curves.draw(count if self.curves.priors.vary else 1, self.rng)
 
     def target_of(self, curves: Curves) -> Target:
         series, gram = self.overlaps.contract(curves)
@@ -83,7 +75,6 @@ class MarginalModel:
             varied = {} if masses is None else dict(zip(NAMES, masses[realisation].T, strict=True))
             return {"phase": orbital_phase, **varied}
 
-        name = f"dominant mode, marginalised over {', '.join(self.proposal.marginals)}"
         return replace(
             self.plain,
             series=series,
@@ -94,14 +85,9 @@ class MarginalModel:
             log_noise=curves.log_noise,
             time_shift=curves.time_shift,
             columns=columns,
-            model={"name": name, "realisations": len(curves), **curves.model},
+            model={"name": self.name, "realisations": len(curves), **self.details},
             plain=self.plain,
         )
-
-    def _log_weights(self, target: Target) -> Reals:
-        """Each realisation's part of the evidence."""
-        found = survey(target, self.settings.prior, self.settings.sampler)
-        return found.log_evidence + np.log(found.realisation_weights + 1e-300)
 
 
 def _around_peak(overlaps: Overlaps, rescale: float) -> TimeGrid:

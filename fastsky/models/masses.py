@@ -21,9 +21,19 @@ _ROOM = 0.75  # the lighter body may always fall to this fraction of the templat
 NEUTRON_STAR_MASS = 3.0  # solar masses, at most
 
 
+def values_of(template: Template) -> Reals:
+    """The template's values of NAMES."""
+    return np.array([getattr(template, name) for name in NAMES])
+
+
 def stretch(asymmetry: Any) -> Any:
     """(4 eta)^(-3/5): the post-Newtonian phase is close to linear in it, at a given chirp mass."""
     return (1 - asymmetry**2) ** -0.6
+
+
+def _heavier_first(template: Template) -> list[int]:
+    """Swaps the template's numbering of the bodies with heavier-first, either way."""
+    return [0, 1, 2, 3] if template.mass1 >= template.mass2 else [1, 0, 3, 2]
 
 
 def _spin_weights(asymmetry: Reals) -> tuple[Reals, Reals]:
@@ -58,17 +68,15 @@ class MassPrior:
 
     @property
     def centre(self) -> Reals:
-        """The template, as a point."""
-        mass1, mass2, spin1, spin2 = np.array([getattr(self.template, name) for name in NAMES])[self._order]
+        return self.point_of(self.template)
+
+    @staticmethod
+    def point_of(template: Template) -> Reals:
+        mass1, mass2, spin1, spin2 = values_of(template)[_heavier_first(template)]
         asymmetry = (mass1 - mass2) / (mass1 + mass2)
         weight1, weight2 = _spin_weights(asymmetry)
         log_chirp_mass = 0.6 * math.log(mass1 * mass2) - 0.2 * math.log(mass1 + mass2)
         return np.array([log_chirp_mass, asymmetry, weight1 * spin1 + weight2 * spin2, spin2])
-
-    @property
-    def _order(self) -> list[int]:
-        """Swaps the template's numbering of the bodies with heavier-first, either way."""
-        return [0, 1, 2, 3] if self.template.mass1 >= self.template.mass2 else [1, 0, 3, 2]
 
     def parameters(self, points: Reals) -> Reals:
         """Points (..., 4) as the values of NAMES, with the bodies numbered as in the template: (..., 4)."""
@@ -77,11 +85,22 @@ class MassPrior:
         weight1, weight2 = _spin_weights(asymmetry)
         spin1 = (spin_term - weight2 * spin2) / weight1
         values = np.stack([half * (1 + asymmetry), half * (1 - asymmetry), spin1, spin2], axis=-1)
-        return values[..., self._order]
+        return values[..., _heavier_first(self.template)]
 
     def template_at(self, point: Reals) -> Template:
         values = self.parameters(point)
         values[2:] = np.clip(values[2:], -1, 1)  # rounding, at an extremal spin
+        return replace(self.template, **dict(zip(NAMES, values.tolist(), strict=True)))
+
+    def nearest(self, point: Reals) -> Template:
+        """The template at a point, or at a nearby one within the bounds."""
+        point = point.copy()
+        point[0] = np.clip(point[0], *np.log(self.chirp_mass))
+        point[1] = np.clip(point[1], 0, self.max_asymmetry)
+        values = self.parameters(point)
+        limits = np.array(self.max_spins)[_heavier_first(self.template)[:2]]
+        values[:2] = np.clip(values[:2], *MASS_RANGE)
+        values[2:] = np.clip(values[2:], -limits, limits) * (1 - 1e-12)  # rounding, at a maximal spin
         return replace(self.template, **dict(zip(NAMES, values.tolist(), strict=True)))
 
     def holds(self, points: Reals) -> Booleans:
@@ -89,7 +108,7 @@ class MassPrior:
         low, high = np.log(self.chirp_mass)
         inside = (points[:, 0] >= low) & (points[:, 0] <= high)
         inside &= (points[:, 1] >= 0) & (points[:, 1] <= self.max_asymmetry)
-        values = self.parameters(points[inside])[:, self._order]
+        values = self.parameters(points[inside])[:, _heavier_first(self.template)]
         possible = (values[:, 1] >= MASS_RANGE[0]) & (values[:, 0] <= MASS_RANGE[1])
         inside[inside] = possible & (np.abs(values[:, 2:]) <= self.max_spins).all(axis=1)
         return inside

@@ -6,7 +6,7 @@ Every point therefore gets a basis of its own from LAL. The dominant mode only s
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,22 +14,25 @@ from fastsky.arrays import Complexes, Integers, Reals
 from fastsky.conditioning.data import ConditionedData
 from fastsky.errors import InputError
 from fastsky.likelihood import direct
-from fastsky.likelihood.overlaps import precompute
+from fastsky.likelihood.overlaps import matched_filter, precompute
+from fastsky.likelihood.timegrid import REALISATION_TOLERANCE
+from fastsky.models.bestfit import best_fit
+from fastsky.models.curve_fit import CurveFit
+from fastsky.models.curves import CurvePriors
 from fastsky.models.family import own_waveform
-from fastsky.models.intrinsic import Guide, MassDraws
+from fastsky.models.intrinsic import MassDraws
+from fastsky.models.mass_fit import MassFit
 from fastsky.models.masses import NAMES, MassPrior
 from fastsky.models.modes import fit_functions
-from fastsky.models.placement import ViewDensity, Views, flattened
+from fastsky.models.placement import ViewDensity, Views
 from fastsky.models.polish import Fit
-from fastsky.models.proposal import Proposal
 from fastsky.models.scan import Alignment, shortened
 from fastsky.models.views import Variants, ViewModel
-from fastsky.models.weights import effective_count, normalised
+from fastsky.models.weights import effective_count, flattened, normalised, systematic
 from fastsky.notices import log, warn
 from fastsky.sampler.chains import survey
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.settings import Settings
+from fastsky.waveform import aligned
 
 _POOLS = 3
 _QUIETER = 0.75  # the guide's signal is fainter than the real one, so that its posterior is the wider
@@ -75,7 +78,7 @@ class Neighbours:
 
 
 def explore(
-    fit: Fit, model: ViewModel, density: ViewDensity, settings: "Settings", count: int
+    fit: Fit, model: ViewModel, density: ViewDensity, settings: Settings, count: int
 ) -> tuple[Neighbours, ViewDensity, float]:
     """`count` points of nearly equal posterior weight, the density of views, and the effective points.
 
@@ -87,7 +90,7 @@ def explore(
     chance, expected = guessed, np.zeros(len(guessed))
     tried, log_likelihood, surveys = np.empty(0, int), np.empty(0), []
     for batch in range(_MOST_BATCHES):
-        index, views = _systematic(chance, _BATCH, rng), density.views(_BATCH * _VIEWS_EACH)
+        index, views = systematic(chance, _BATCH, rng), density.views(_BATCH * _VIEWS_EACH)
         coarse = rough.take(index, np.zeros(_BATCH))
         found = survey(coarse.model.target(views, coarse.variants()), settings.prior, settings.sampler)
         shares = found.realisation_weights.reshape(_VIEWS_EACH, _BATCH) + 1e-30
@@ -97,39 +100,41 @@ def explore(
         weights = normalised(log_prior + log_likelihood)
         effective = effective_count(np.bincount(tried, weights).astype(float))
         surveys.append((views, shares / shares.sum(axis=0)))
-        density = _pooled(density, surveys, flattened(weights, np.ones(len(tried)), _TOO_FEW))
+        flat = flattened(weights, _TOO_FEW)
+        density = _pooled(density, surveys, flat)
         if batch + 1 >= _LEAST_BATCHES and effective >= _ENOUGH:
             break
-        chance = _aimed(pool.points, guessed, tried, flattened(weights, np.ones(len(tried)), _TOO_FEW))
+        chance = _aimed(pool.points, guessed, tried, flat)
     log.info("Masses and spins: %d of %d points carry weight", effective, len(tried))
     if effective < _TOO_FEW:
         warn(f"Only {effective:.0f} draws of masses and spins carry weight: the map may be too narrow.")
     # The weights are noisy, so the choice leans towards the light ones, and the prior shares undo that.
     chance = normalised(0.75 * (log_prior + log_likelihood))
     order = np.argsort(tried, kind="stable")
-    keep = order[_systematic(chance[order], count, rng)]
+    keep = order[systematic(chance[order], count, rng)]
     return pool.take(tried[keep], log_prior[keep] - np.log(count * chance[keep])), density, effective
 
 
 def _candidates(
-    fit: Fit, model: ViewModel, settings: "Settings", rng: np.random.Generator
+    fit: Fit, model: ViewModel, settings: Settings, rng: np.random.Generator
 ) -> tuple[Neighbours, Reals]:
     """Thousands of points, with their posterior shares had the signal been the dominant mode alone."""
     data = fit.data
-    aligned = replace(data.template, approximant=None, spin1x=0, spin1y=0, spin2x=0, spin2y=0)
+    plain = replace(aligned(data.template), approximant=None)
     place = dict(zip(("time", "ra", "dec", "psi"), fit.place[3:7], strict=True))
     signal = direct.signal(
-        replace(data, template=aligned), place | {"inclination": 0, "phase": 0, "distance": 1}
+        replace(data, template=plain), place | {"inclination": 0, "phase": 0, "distance": 1}
     )
     loudness = max(_QUIETER * np.sqrt(2 * fit.log_likelihood), 5.0)
     signal *= loudness / np.sqrt(np.sum(data.weights * np.abs(signal) ** 2))
-    alone = replace(settings, model=replace(settings.model, marginalize=("intrinsic",)))
     # In-plane spins narrow the prior on the aligned ones, so the stand-in keeps them.
     stand_in = replace(data, template=replace(data.template, approximant="IMRPhenomXP"), strain=signal)
-    proposal = Proposal(stand_in, {}, alone, own_waveform(aligned, data.band.frequencies))
-    guide = Guide(proposal.heterodyne, None, settings.prior.distance_power)
+    waveform = own_waveform(plain, data.band.frequencies)
+    overlaps = matched_filter(stand_in, waveform, settings.prior.time_window, REALISATION_TOLERANCE)
+    fixed = CurveFit.around(signal, stand_in, CurvePriors(), settings.prior.rescale_loglikelihood)
+    found = MassFit.explore(best_fit(overlaps, rng), fixed, settings, rng)
     prior = MassPrior.around(data.template, settings.model)
-    pools = [MassDraws.explore(guide, prior.centre, rng) for _ in range(_POOLS)]
+    pools = [found.draws, *(MassDraws.explore(found.guide, prior.centre, rng) for _ in range(_POOLS - 1))]
     log_prior = np.concatenate([pool.log_prior for pool in pools]) - np.log(_POOLS)
     shares = normalised(log_prior + np.concatenate([pool.log_likelihood for pool in pools]))
     return Neighbours(data, model, prior, np.vstack([pool.points for pool in pools]), log_prior), shares
@@ -156,8 +161,3 @@ def _pooled(density: ViewDensity, surveys: list[tuple[Views, Reals]], weights: R
         if part.sum() > 1e-3
     ]
     return ViewDensity(np.sum(masses, axis=0) / np.sum(masses))
-
-
-def _systematic(chance: Reals, count: int, rng: np.random.Generator) -> Integers:
-    index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
-    return np.minimum(index, np.flatnonzero(chance)[-1])

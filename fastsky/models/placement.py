@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fastsky.arrays import Reals
-from fastsky.models.weights import effective_count
+from fastsky.models.weights import flattened
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _ROWS = 512  # cells in inclination, and in azimuth where that matters
@@ -67,21 +67,10 @@ class ViewDensity:
         along = np.exp(sharpness * (np.cos(azimuth - views.azimuth[:, None]) - 1))
         # Half of the views follow a flattened posterior: the map's tails need them, and a narrow mode
         # may have fallen between the last ones.
-        blend = (weights / weights.sum() + flattened(weights, share, len(share) / 16, power=0.5)) / 2
+        blend = (weights / weights.sum() + flattened(weights, len(share) / 16, share, power=0.5)) / 2
         blend /= down.sum(axis=1) * along.sum(axis=1)
         mass = (down.T * blend) @ along
         return type(self)((1 - _DEFENSIVE) * mass + _DEFENSIVE * self.even(columns > 1).mass)
-
-
-def flattened(weights: Reals, prior: Reals, least: float, power: float = 1.0) -> Reals:
-    """The weights, summing to 1, with the likelihood's power lowered until about `least` points count."""
-    ratio = weights / prior
-    for _ in range(16):
-        flat = prior * (ratio / ratio.max()) ** power
-        if effective_count(flat) >= least:
-            break
-        power *= 0.7
-    return flat / flat.sum()
 
 
 def _row_areas() -> Reals:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from fastsky.models.masses import MassPrior
 from fastsky.models.modes import Layout, fit_basis, turned
 from fastsky.models.placement import ViewDensity
 from fastsky.models.refine import refine
-from fastsky.models.scan import Alignment, inside, scan, shortened
+from fastsky.models.scan import Alignment, scan, shortened
 from fastsky.models.views import ViewModel
 from fastsky.notices import log
 from fastsky.sampler.adapt import adapt
@@ -23,10 +23,8 @@ from fastsky.sampler.draws import Draws
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import Sums
 from fastsky.sampler.problem import Problem
+from fastsky.settings import Settings
 from fastsky.waveform import duration, polarisations
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
 
 _PASSES = 3  # each finds the source's place and orientation afresh
 _SETTLED = 0.5  # a pass that adds less to ln L is the last
@@ -44,15 +42,10 @@ class Fit:
     log_likelihood: float
 
     @classmethod
-    def best(
-        cls, data: ConditionedData, model: ViewModel, density: ViewDensity, settings: "Settings"
-    ) -> Self:
+    def best(cls, data: ConditionedData, model: ViewModel, density: ViewDensity, settings: Settings) -> Self:
         """The best draw of a short run."""
-        views = density.views(model.affordable(model.view_count) // 2)
-        problem, engine = (
-            Problem.of(model.coarse().target(views), settings.prior),
-            Engine.of(settings.sampler),
-        )
+        views, engine = model.survey_views(density), Engine.of(settings.sampler)
+        problem = Problem.of(model.coarse().target(views), settings.prior)
         job = adapt(problem, engine, 1000)[0]
         states = engine.advance(job, Sums.empty(job.proposal), 256, 32)
         draws = Draws.of(problem, states.reshape(len(states), -1))
@@ -71,7 +64,7 @@ class Fit:
         return _project(self.data, _seen(self.data.template, self.data, *self.place[:3]), *self.place[3:])
 
 
-def refine_modes(data: ConditionedData, layout: Layout, settings: "Settings") -> ConditionedData:
+def refine_modes(data: ConditionedData, layout: Layout, settings: Settings) -> ConditionedData:
     """Like `refine`, but fitting the whole model. In-plane spins keep the template's values.
 
     The dominant mode's fit escapes a poor template but is biased, so it is only one of the starting points.
@@ -90,17 +83,14 @@ def refine_modes(data: ConditionedData, layout: Layout, settings: "Settings") ->
             break
         best = other
     best = _climb(replace(best, data=replace(whole, template=best.data.template)), prior, _LAST_STEPS)
-    log.info(
-        "Refined the template with %s to SNR %.2f", layout.name, np.sqrt(2 * max(best.log_likelihood, 0))
-    )
+    log.info("Refined with %s to SNR %.2f", layout.name, np.sqrt(2 * max(best.log_likelihood, 0)))
     return best.data
 
 
-def _located(data: ConditionedData, settings: "Settings") -> Fit:
+def _located(data: ConditionedData, settings: Settings) -> Fit:
     basis = fit_basis(data)
-    model = ViewModel.of(
-        data, basis, replace(settings, model=replace(settings.model, precession="harmonics"))
-    )
+    exact = replace(settings, model=replace(settings.model, precession="harmonics"))
+    model = ViewModel.of(data, basis, exact)
     return Fit.best(data, model, ViewDensity.even(basis.layout.precessing), settings)
 
 
@@ -109,11 +99,11 @@ def _climb(start: Fit, prior: MassPrior, steps_allowed: int = _STEPS) -> Fit:
     from scipy.optimize import approx_fprime, least_squares
 
     data, align = start.data, Alignment(start.data)
-    origin, root = replace(prior, template=data.template).centre, np.sqrt(data.weights)
+    origin, root = prior.point_of(data.template), np.sqrt(data.weights)
 
     @lru_cache(maxsize=8)
     def seen(point: tuple[float, ...], inclination: float, azimuth: float, turn: float) -> Complexes:
-        template = inside(prior, np.array(point))
+        template = prior.nearest(np.array(point))
         more, delay = align(template)
         try:
             pair = _seen(template, data, inclination, azimuth, turn + more)
@@ -123,7 +113,7 @@ def _climb(start: Fit, prior: MassPrior, steps_allowed: int = _STEPS) -> Fit:
 
     def residuals(x: Reals) -> Reals:
         misfit = root * (data.strain - _project(data, seen(tuple(x[:4]), *x[4:7]), *x[7:]))
-        outside = x[:4] - replace(prior, template=inside(prior, x[:4])).centre
+        outside = x[:4] - prior.point_of(prior.nearest(x[:4]))
         return np.concatenate([misfit.ravel().view(float), _TETHER * (x[:4] - origin), _WALL * outside])
 
     # The differences must stand well above the roughness of LAL's interpolated waveforms.
@@ -139,7 +129,7 @@ def _climb(start: Fit, prior: MassPrior, steps_allowed: int = _STEPS) -> Fit:
         ftol=0.01 / data.strain.size,  # the cost is about one per bin
         max_nfev=steps_allowed,
     ).x  # fmt: skip
-    template = inside(prior, x[:4])
+    template = prior.nearest(x[:4])
     x[6:8] += align(template)
     fit = Fit(replace(data, template=template), x[4:], 0.0)
     signal = fit.signal

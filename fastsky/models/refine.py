@@ -1,7 +1,6 @@
 """A coherent maximum-likelihood fit of masses and aligned spins, starting from the trigger's template."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,7 @@ from fastsky.models.masses import MassPrior
 from fastsky.models.panels import Panels
 from fastsky.models.patch import Patch, Quadratic
 from fastsky.notices import log
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.settings import Settings
 
 _PASSES = 4  # each finds the source's place afresh, then fits the masses and spins
 _SETTLED = 0.5  # a pass that adds less to ln L is the last
@@ -37,7 +34,7 @@ class _Candidate:
     peak: float  # its time at the geocentre, seconds from the trigger
 
 
-def refine(data: ConditionedData, settings: "Settings") -> ConditionedData:
+def refine(data: ConditionedData, settings: Settings) -> ConditionedData:
     """The data with the best-fitting template, and with time zero moved if that template peaks elsewhere."""
     rng = np.random.default_rng([settings.sampler.seed, 1])
     prior, panels = MassPrior.around(data.template, settings.model), Panels.over(data.band)

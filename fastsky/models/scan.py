@@ -11,11 +11,11 @@ import numpy as np
 from fastsky.arrays import Reals
 from fastsky.conditioning.data import Band, ConditionedData
 from fastsky.errors import InputError
-from fastsky.event import MASS_RANGE, Template
+from fastsky.event import Template
 from fastsky.likelihood.overlaps import precompute
 from fastsky.likelihood.timegrid import TimeGrid
 from fastsky.models.family import own_waveform, waveforms
-from fastsky.models.masses import NAMES, MassPrior
+from fastsky.models.masses import MassPrior, values_of
 from fastsky.models.modes import QUADRUPOLE, Layout, fit_functions
 from fastsky.models.precession import precession_angle
 from fastsky.waveform import duration
@@ -29,9 +29,8 @@ _PARENTS, _CHILDREN = 5, 8
 
 def shortened(data: ConditionedData) -> ConditionedData:
     """Nearly the same likelihood on far fewer bins: good for finding the way, and not for the map."""
-    power = np.cumsum(
-        data.weights.sum(axis=0) * np.abs(own_waveform(data.template, data.band.frequencies)) ** 2
-    )
+    waveform = own_waveform(data.template, data.band.frequencies)
+    power = np.cumsum(data.weights.sum(axis=0) * np.abs(waveform) ** 2)
     # Higher harmonics reach further.
     top = min(int(1.3 * np.searchsorted(power, (1 - _LOST_POWER) * power[-1])), data.band.count)
     factor = max(1, min(int(1 / data.band.step / (duration(data.template) + 2 * _AFTER)), top // 64))
@@ -58,7 +57,7 @@ class Alignment:
         self.weights = smooth * self.frequencies
 
     def __call__(self, template: Template) -> tuple[float, float]:
-        phase, weights = self.compare(np.array([getattr(template, name) for name in NAMES]))
+        phase, weights = self.compare(values_of(template))
         if np.count_nonzero(weights) < 3:
             return 0.0, 0.0
         slope, offset = np.polyfit(self.frequencies, phase, 1, w=np.sqrt(weights))
@@ -72,7 +71,7 @@ class Alignment:
 
 def scan(data: ConditionedData, layout: Layout, prior: MassPrior, rng: np.random.Generator) -> list[Template]:
     """The two best templates found around the data's own, well apart."""
-    align, centre = Alignment(data), replace(prior, template=data.template).centre
+    align, centre = Alignment(data), prior.point_of(data.template)
     slopes, harmonic = _phase_slopes(align, prior, centre)
     grid = TimeGrid.covering((-0.03, 0.03), 0.5 / data.band.frequencies[-1])
 
@@ -85,23 +84,11 @@ def scan(data: ConditionedData, layout: Layout, prior: MassPrior, rng: np.random
     for snr in _SHARPNESS:
         steps = rng.multivariate_normal(np.zeros(4), spread(snr), (len(parents), _CHILDREN), method="eigh")
         children = np.vstack([*(parents[:, None] + steps), *([] if len(points) else [parents])])
-        templates = [inside(prior, child) for child in children]
-        points = np.vstack([points, *(replace(prior, template=one).centre for one in templates)])
+        templates = [prior.nearest(child) for child in children]
+        points = np.vstack([points, *map(prior.point_of, templates)])
         scores = np.append(scores, [_score(data, layout, one, align(one)[1], grid) for one in templates])
         parents = _apart(points[np.argsort(-scores)], np.linalg.inv(spread(3.0)))
-    return [inside(prior, point) for point in parents[:2]]
-
-
-def inside(prior: MassPrior, point: Reals) -> Template:
-    """The template at a point, or at a nearby one within the prior's bounds."""
-    point = point.copy()
-    point[0] = np.clip(point[0], *np.log(prior.chirp_mass))
-    point[1] = np.clip(point[1], 0, prior.max_asymmetry)
-    values = prior.parameters(point)
-    limits = np.array(prior.max_spins)[:: 1 if prior.template.mass1 >= prior.template.mass2 else -1]
-    values[:2] = np.clip(values[:2], *MASS_RANGE)
-    values[2:] = np.clip(values[2:], -limits, limits) * (1 - 1e-12)  # rounding, at a maximal spin
-    return replace(prior.template, **dict(zip(NAMES, values.tolist(), strict=True)))
+    return [prior.nearest(point) for point in parents[:2]]
 
 
 def _apart(points: Reals, metric: Reals) -> Reals:

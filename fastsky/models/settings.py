@@ -56,6 +56,11 @@ class ModelSettings:
             if not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"{name} = {value:g} must lie between {low:g} and {high:g}.")
 
+    @property
+    def refines(self) -> bool:
+        """The prior on masses and spins is set around the best fit, so summing over them refines too."""
+        return self.refine or "intrinsic" in self.marginalize
+
     def marginals(self, have_envelopes: bool = False) -> tuple[str, ...]:
         """What is marginalised, given whether the user supplied a calibration envelope."""
         implied = ("calibration",) if have_envelopes else ()

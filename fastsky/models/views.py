@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,9 +17,7 @@ from fastsky.models.placement import ViewDensity, Views
 from fastsky.models.precession import Expansion
 from fastsky.models.weights import effective_count
 from fastsky.sampler.chains import survey
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.settings import Settings
 
 _MEMORY = 130_000_000  # bytes of series in one target
 _ROUNDS = 4
@@ -48,7 +46,7 @@ class ViewModel:
     details: Mapping[str, Any]
 
     @classmethod
-    def of(cls, data: ConditionedData, basis: Basis, settings: "Settings") -> Self:
+    def of(cls, data: ConditionedData, basis: Basis, settings: Settings) -> Self:
         layout, window, form = basis.layout, settings.prior.time_window, settings.model.precession
         details: dict[str, Any] = {"name": layout.name, "modes": [list(mode) for mode in layout.modes]}
         if not layout.precessing or form == "harmonics":
@@ -74,14 +72,16 @@ class ViewModel:
     def coarse(self) -> Self:
         """With every other sample of the series, which is accurate enough for a survey."""
         grid = replace(self.grid, step=2 * self.grid.step, count=(self.grid.count + 1) // 2)
-        return replace(
-            self, overlaps=replace(self.overlaps, series=self.overlaps.series[..., ::2], grid=grid)
-        )
+        overlaps = replace(self.overlaps, series=self.overlaps.series[..., ::2], grid=grid)
+        return replace(self, overlaps=overlaps)
 
     def affordable(self, count: int) -> int:
         """This many realisations, or fewer where long series would take too much memory."""
         each = 16 * len(self.layout.orders) * len(self.overlaps.detectors) * self.grid.count
         return min(count, max(384, _MEMORY // each))
+
+    def survey_views(self, density: ViewDensity) -> Views:
+        return density.views(self.affordable(self.view_count) // 2)
 
     def target(self, views: Views, variants: Variants | None = None) -> Target:
         """One realisation for each view. The variants take the views in turn, and must not outnumber them."""
@@ -136,15 +136,13 @@ class ViewModel:
         return np.ascontiguousarray(split.reshape(len(seen), -1, seen.shape[-1]).swapaxes(1, 2))
 
 
-def view_density(model: ViewModel, settings: "Settings") -> ViewDensity:
+def view_density(model: ViewModel, settings: Settings) -> ViewDensity:
     """Where the template's posterior lies, from short runs on views that close in on it."""
     density = ViewDensity.even(model.layout.precessing)
     for _ in range(_ROUNDS):
-        views = density.views(model.affordable(model.view_count) // 2)
-        weights = survey(
-            model.coarse().target(views), settings.prior, settings.sampler, 2000
-        ).realisation_weights
-        density = density.following(views, weights)
-        if effective_count(weights) >= _RESOLVED:
+        views = model.survey_views(density)
+        found = survey(model.coarse().target(views), settings.prior, settings.sampler, 2000)
+        density = density.following(views, found.realisation_weights)
+        if effective_count(found.realisation_weights) >= _RESOLVED:
             break
     return density

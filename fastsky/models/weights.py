@@ -14,6 +14,23 @@ def effective_count(weights: Reals) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
+def flattened(weights: Reals, least: float, prior: Reals | float = 1.0, power: float = 1.0) -> Reals:
+    """The weights, summing to 1, with the likelihood's power lowered until about `least` points count."""
+    ratio = weights / prior
+    for _ in range(16):
+        flat = prior * (ratio / ratio.max()) ** power
+        if effective_count(flat) >= least:
+            break
+        power *= 0.7
+    return flat / flat.sum()
+
+
+def systematic(chance: Reals, count: int, rng: np.random.Generator) -> Integers:
+    """This many indices, in order, each as often as its chance calls for to within one."""
+    index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
+    return np.minimum(index, np.flatnonzero(chance)[-1])
+
+
 def thin(log_weights: Reals, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
     """Keep about `count` realisations, the heavier ones more surely; and give ln of each one's chance.
 

@@ -50,6 +50,11 @@ class Survey:
     log_evidence: float
     realisation_weights: Reals  # each one's share of the posterior
 
+    @property
+    def log_weights(self) -> Reals:
+        """Each realisation's part of the evidence."""
+        return self.log_evidence + np.log(self.realisation_weights + 1e-300)
+
 
 def survey(
     target: Target, prior: PriorSettings, settings: SamplerSettings, effective_samples: int = 5000

@@ -10,6 +10,7 @@ from fastsky.event import Spectrum, Template
 from fastsky.simulation.injection import band_weights
 from fastsky.simulation.population import Population
 from fastsky.simulation.signal import polarisations
+from fastsky.waveform import aligned
 
 _STEP = 1.0  # Hz: templates that match differ in length by well under a second, so this grid is enough
 _NEIGHBOURS = 192  # nearest in chirp time, the only ones that can match
@@ -21,7 +22,7 @@ def as_searched(template: Template) -> Template:
     """The same masses, with both bodies at the effective aligned spin."""
     total = template.mass1 + template.mass2
     spin = (template.mass1 * template.spin1z + template.mass2 * template.spin2z) / total
-    return replace(template, spin1x=0.0, spin1y=0.0, spin1z=spin, spin2x=0.0, spin2y=0.0, spin2z=spin)
+    return replace(aligned(template), spin1z=spin, spin2z=spin)
 
 
 def _whitened(template: Template, spectrum: Spectrum) -> tuple[Complexes, float]:

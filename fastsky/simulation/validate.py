@@ -11,7 +11,7 @@ import numpy as np
 from fastsky import __version__
 from fastsky.batch.ledger import Job, Ledger, digest
 from fastsky.batch.pool import Turn, run_jobs
-from fastsky.event import SPIN_NAMES, Event, Template
+from fastsky.event import SPIN_NAMES, Event
 from fastsky.io.atomic import atomic_path
 from fastsky.notices import log
 from fastsky.pipeline import localize
@@ -24,6 +24,7 @@ from fastsky.simulation.injection import Truth
 from fastsky.simulation.report import Line, write_report
 from fastsky.simulation.scores import score
 from fastsky.simulation.search import observed_snr
+from fastsky.waveform import aligned
 
 _INTRINSIC = ("mass1", "mass2", *SPIN_NAMES)
 
@@ -95,18 +96,14 @@ def campaign_jobs(campaign: Campaign, cache: Path | None = None) -> list[Job]:
     return jobs
 
 
-def _aligned(template: Template) -> Template:
-    return replace(template, approximant=None, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
-
-
 def run_event(trial: Trial, turn: Turn) -> dict[str, Any]:
     """One row of the campaign's table."""
     event, truth = trial.event()
     trigger = event.trigger
     # The localization gets the strain, the spectra, a time and a template, and nothing else of the search.
-    given = replace(
-        trigger, singles={}, template=_aligned(trigger.template) if trial.dominant_mode else trigger.template
-    )
+    given = replace(trigger, singles={})
+    if trial.dominant_mode:
+        given = replace(given, template=replace(aligned(trigger.template), approximant=None))
     sampler = trial.settings.sampler
     sampler = replace(sampler, seed=(sampler.seed + trial.index) % 2**64, threads=turn.threads)
     found = localize(replace(event, trigger=given), replace(trial.settings, sampler=sampler))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,37 +11,38 @@ from fastsky.likelihood.target import Columns, Target
 from fastsky.models.weights import effective_count, normalised, thin
 from fastsky.notices import log, warn
 from fastsky.sampler.chains import survey
-
-if TYPE_CHECKING:
-    from fastsky.settings import Settings
+from fastsky.sampler.problem import MAX_OUTCOMES
+from fastsky.settings import Settings
 
 _MOST_BATCHES = 8
-_ENOUGH, _TOO_FEW = 100, 30  # effective realisations
+_MOST_KEPT = MAX_OUTCOMES // _MOST_BATCHES - 1  # of one batch
+_TOO_FEW = 50  # effective realisations
 _ARRAYS = ("series", "gram", "log_prior", "log_noise", "time_shift")
 
 
 def enough_realisations(
-    batch: Callable[[], Target], settings: "Settings", rng: np.random.Generator
+    batch: Callable[[], Target], enough: float, settings: Settings, rng: np.random.Generator
 ) -> Target:
-    """Independent batches, each thinned to its heavier realisations, until enough of them carry weight."""
+    """Independent batches, each thinned to its heavier quarter, until this many realisations carry weight."""
     kept: list[Target] = []
     pooled = np.empty(0)
     for _ in range(_MOST_BATCHES):
         target = batch()
-        found, count = survey(target, settings.prior, settings.sampler), len(target.log_prior)
-        log_weights = found.log_evidence + np.log(found.realisation_weights + 1e-300)
+        log_weights = survey(target, settings.prior, settings.sampler).log_weights
         pooled = np.append(pooled, log_weights)
         effective = effective_count(normalised(pooled))
-        enough = effective >= min(_ENOUGH, count / 8)
-        if enough and not kept:
+        if effective >= enough and not kept:
             return target
-        kept.append(_survivors(target, *thin(log_weights, count // 4, rng)))
+        kept.append(_survivors(target, *thin(log_weights, min(len(log_weights) // 4, _MOST_KEPT), rng)))
         del target  # its series are most of the memory
-        if enough:
+        if effective >= enough:
             break
     log.info("%d of %d realisations carry weight", effective, len(pooled))
-    if effective < min(_TOO_FEW, count / 16):
-        warn(f"Only {effective:.0f} realisations carry weight, so the map may be too narrow.")
+    if effective < min(_TOO_FEW, enough):
+        warn(
+            f"Only {effective:.0f} realisations carry weight, so the map may be too narrow. "
+            "Raise model.realisations."
+        )
     return _joined(kept)
 
 
