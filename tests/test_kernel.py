@@ -37,6 +37,7 @@ def mixed_target(orders, realisations):
     factor[..., 2 if len(orders) > 1 else 0] += 1
     gram = plain.gram * (factor.conj()[..., None] * factor[..., None, :] + 0.05 * np.eye(factor.shape[-1]))
     series = (plain.series * factor.conj()[:, :, None]).astype("complex64")
+    series = np.array([np.roll(own, index % 3, axis=1) for index, own in enumerate(series)])
     return replace(plain, series=series, gram=gram, orders=orders, log_prior=rng.normal(size=realisations))
 
 

@@ -22,7 +22,8 @@ from fastsky.models.settings import ModelSettings
 from fastsky.models.weights import effective_count, thin
 from fastsky.notices import collect_warnings
 from fastsky.pipeline import localize
-from fastsky.sampler.chains import survey
+from fastsky.sampler.chains import sample, survey
+from fastsky.sampler.problem import Problem
 from fastsky.simulation.injection import simulate
 
 
@@ -126,6 +127,18 @@ def test_fitted_calibration_draws_give_the_evidence_of_draws_from_the_prior():
     )
     assert fitted.log_evidence == pytest.approx(blind.log_evidence, abs=0.15)
     assert effective_count(fitted.realisation_weights) > effective_count(blind.realisation_weights)
+
+
+def test_lags_save_proposals_and_leave_the_posterior_alone():
+    settings = settings_with(100_000, marginalize=("calibration",), realisations=512)
+    target = MarginalModel(conditioned(BLACK_HOLES, 100, seed=1), {}, settings).target()
+    problem = Problem.of(target, settings.prior)
+    steered, blind = (
+        sample(one, settings.sampler) for one in (problem, replace(problem, lags=0 * problem.lags))
+    )
+    assert steered.tally.acceptance > 1.3 * blind.tally.acceptance
+    assert steered.tally.log_evidence == pytest.approx(blind.tally.log_evidence, abs=0.02)
+    assert np.abs(steered.tally.realisation - blind.tally.realisation).sum() / 2 < 0.05
 
 
 def test_thinning_keeps_sums_unbiased():

@@ -28,7 +28,7 @@ class _Job(ctypes.Structure):
         *_fields(c_int32, "detectors realisations times harmonics table_rows table_columns"),
         ("series_scale", c_float),
         *_fields(c_float * 2, "window table_snr table_amplitude"),
-        ("cells", c_void_p),
+        *_fields(c_void_p, "cells lags"),
         *_fields(_Urn, "sky time realisation"),
         ("centre", c_float * 3),
         *_fields(c_float, "first_time time_bin heat log_scale"),
@@ -78,7 +78,7 @@ def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Real
         *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
         detectors, realisations, times, problem.harmonics, *table.values.shape[:2],
         problem.series_scale, problem.window, table.snr_axis, table.amplitude_axis,
-        _address(job.cells), _urn(job.sky), _urn(job.time), _urn(job.realisation),
+        _address(job.cells), _address(problem.lags), _urn(job.sky), _urn(job.time), _urn(job.realisation),
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip

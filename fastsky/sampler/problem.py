@@ -34,6 +34,7 @@ class Problem:
     snr: float  # of the network, incoherently
     centre: Reals  # the point whose arrival time the data fix best, whatever the sky position: (3,)
     timing: float  # how well they fix it
+    lags: Reals  # how much later than the others each realisation puts that time: (realisation,)
 
     @classmethod
     def of(cls, target: Target, settings: PriorSettings) -> Self:
@@ -73,6 +74,7 @@ class Problem:
             snr=rescale * snr,
             centre=precision @ network.positions / (precision.sum() * target.step),
             timing=1 / (rescale * math.sqrt(curvature)),
+            lags=_lags(target, precision),
         )
 
     @property
@@ -95,6 +97,21 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
         (plus, one), (other, cross) = np.moveaxis(pairs, (2, 3), (0, 1)) * (1 if lag else 0.5)
         norms[:, :, lag, :3] = np.stack([plus + cross, plus - cross, one + other], axis=-1)
     return norms.view(np.float32)
+
+
+def _lags(target: Target, precision: Reals) -> Reals:
+    """A phase error that rises with frequency passes for a delay, far longer than a loud peak is wide.
+
+    The lags only steer the proposal. A view's series do not tell where it peaks, so views get none.
+    """
+    if target.orders or len(target.series) == 1:
+        return np.zeros(len(target.series), np.float32)
+    size = np.abs(target.series[..., 0])
+    at = size[..., 1:-1].argmax(axis=2)[..., None]
+    before, top, after = np.moveaxis(np.take_along_axis(size, at + np.arange(3), axis=2), 2, 0)
+    bend = np.maximum(2 * top - before - after, np.abs(after - before)) + 1e-30
+    times = (at[..., 0] + (after - before) / (2 * bend)) @ precision / precision.sum()
+    return (times - times.mean()).astype(np.float32)
 
 
 def _peaks(target: Target, network: Network) -> tuple[float, float, Reals]:

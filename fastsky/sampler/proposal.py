@@ -33,7 +33,7 @@ class Urn:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The beliefs are normalised masses. Time is the arrival at `Problem.centre`, in samples."""
+    """The beliefs are normalised masses. Time is the arrival at `Problem.centre`, less the lag."""
 
     mesh: Mesh
     sky_belief: Reals  # (cell,)
@@ -44,7 +44,7 @@ class Proposal:
 
     @classmethod
     def initial(cls, problem: Problem) -> Self:
-        reach = float(np.linalg.norm(problem.centre))
+        reach = float(np.linalg.norm(problem.centre) + np.abs(problem.lags).max())
         first, last = problem.window[0] - reach, problem.window[1] + reach
         bins = int(np.clip(2 * (last - first) / problem.timing, 256, 16384))
         mesh, count = Mesh.uniform(MIN_ORDER), len(problem.log_prior)

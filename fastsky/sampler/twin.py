@@ -42,6 +42,7 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     ra, dec = healpix.direction(ring, offset, longitude)
     towards = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
     time = proposal.first_time + proposal.time_bin * (time_bin + within_bin) + towards @ problem.centre
+    time += problem.lags[realisation]
 
     arrivals = time[:, None] - towards @ problem.geometry[:, :3].T
     index, weights = stencil(0, 1, problem.series.shape[2], arrivals)

@@ -22,6 +22,7 @@ typedef struct {
     float series_scale, earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
     /* The proposal */
     const float *cells; /* (cell, 8) */
+    const float *lags;  /* (realisation,) */
     Urn sky, time, realisation;
     float centre[3], first_time, time_bin, heat, log_scale;
     /* This run */

@@ -138,7 +138,9 @@ INLINE void place_move(const Job *job, Move *move) {
     state[TIME] = job->first_time + job->time_bin * (to_real(move->bin) + upper(move->random[2][1]));
     state[REALISATION] = to_real(move->realisation);
     state[LOG_WEIGHT] = cell[4] + look_up(job->time.log_weight, move->bin);
-    if (job->realisations > 1) state[LOG_WEIGHT] += look_up(job->realisation.log_weight, move->realisation);
+    if (job->realisations == 1) return;
+    state[TIME] += look_up(job->lags, move->realisation);
+    state[LOG_WEIGHT] += look_up(job->realisation.log_weight, move->realisation);
 }
 
 INLINE void try_move(const Job *job, int harmonics, Move *move) {
