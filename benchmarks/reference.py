@@ -24,6 +24,7 @@ from reference_sampler import RA, SIN_DEC, Posterior, Sampler
 from fastsky import Settings, SkyMap, Template, load_settings
 from fastsky.arrays import Reals
 from fastsky.conditioning.data import Band, ConditionedData
+from fastsky.detectors import unit_vectors
 from fastsky.likelihood import direct
 from fastsky.likelihood.target import Target
 from fastsky.models.build import build_target
@@ -109,9 +110,8 @@ def compare(skymap: SkyMap, ra: Reals, dec: Reals) -> dict[str, float]:
 
 def compact_regions(regions: Regions) -> np.ndarray:
     """A label for each cell, from halving the probability three times across its longest axis."""
-    ra, dec = regions.centres(np.arange(len(regions.levels)))
-    points = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    label = np.zeros(len(ra), int)
+    points = unit_vectors(*regions.centres(np.arange(len(regions.levels))))
+    label = np.zeros(len(points), int)
     for _ in range(3):
         label *= 2
         for part in np.unique(label):

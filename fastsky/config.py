@@ -7,7 +7,7 @@ from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from fastsky.errors import InputError
-from fastsky.io.atomic import PathLike
+from fastsky.io.paths import PathLike
 
 T = TypeVar("T")
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}

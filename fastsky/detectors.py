@@ -24,6 +24,22 @@ def site(name: str) -> lal.Detector:
     return lal.cached_detector_by_prefix[name]
 
 
+def require_sites(names: Sequence[str]) -> None:
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"detectors = {list(names)} must name at least one detector, each once.")
+    for name in names:
+        site(name)
+
+
+def lal_time(gps_ns: int) -> lal.LIGOTimeGPS:
+    return lal.LIGOTimeGPS(*divmod(int(gps_ns), NANOSECONDS))
+
+
+def unit_vectors(ra: Reals, dec: Reals) -> Reals:
+    """Towards these points of the sky: (..., 3)."""
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
 @dataclass(frozen=True)
 class Network:
     """The detectors as they stood at the trigger time."""
@@ -34,7 +50,7 @@ class Network:
     @classmethod
     def at(cls, detectors: Sequence[str], gps_ns: int) -> Self:
         sites = [site(name) for name in detectors]
-        angle = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(*divmod(int(gps_ns), NANOSECONDS)))
+        angle = lal.GreenwichMeanSiderealTime(lal_time(gps_ns))
         cos, sin = np.cos(angle), np.sin(angle)
         turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
         return cls(
@@ -44,8 +60,7 @@ class Network:
 
     def delays(self, ra: Reals, dec: Reals) -> Reals:
         """Seconds from the geocentre to each detector: (..., detector)."""
-        towards = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
-        return -towards @ self.positions.T
+        return -unit_vectors(ra, dec) @ self.positions.T
 
     def antenna(self, ra: Reals, dec: Reals, psi: Reals | float = 0.0) -> Complexes:
         """F+ + i Fx: (..., detector)."""

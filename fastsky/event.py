@@ -13,6 +13,7 @@ from fastsky.errors import InputError
 NANOSECONDS = 1_000_000_000
 MASS_RANGE = (0.05, 2000.0)  # solar masses
 SPIN_NAMES = ("spin1x", "spin1y", "spin1z", "spin2x", "spin2y", "spin2z")
+INTRINSIC_NAMES = ("mass1", "mass2", *SPIN_NAMES)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,16 @@ def format_gps(gps_ns: int) -> str:
     return f"{'-' if gps_ns < 0 else ''}{seconds}.{rest:09d}".rstrip("0").rstrip(".")
 
 
+def rough_gps(gps_ns: int, seconds: float = 0.0) -> str:
+    """For messages: the time this many seconds later, to the millisecond."""
+    return format_gps(round(gps_ns + round(seconds * NANOSECONDS), -6))
+
+
+def whole_seconds(start_ns: int, end_ns: int) -> tuple[int, int]:
+    """The shortest span of whole seconds that holds this one."""
+    return start_ns // NANOSECONDS * NANOSECONDS, -(-end_ns // NANOSECONDS) * NANOSECONDS
+
+
 def format_span(start_ns: int, end_ns: int) -> str:
     return f"GPS {format_gps(start_ns)} to {format_gps(end_ns)}"
 

@@ -7,7 +7,7 @@ from typing import Any
 from fastsky.conditioning.settings import ConditioningSettings
 from fastsky.config import checked_values, find_config, normal_key, read_toml, suggestion
 from fastsky.errors import InputError
-from fastsky.io.atomic import PathLike
+from fastsky.io.paths import PathLike
 from fastsky.io.settings import InputSettings
 from fastsky.likelihood.settings import PriorSettings
 from fastsky.models.settings import ModelSettings

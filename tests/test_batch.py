@@ -6,6 +6,7 @@ import signal
 import subprocess
 import termios
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 from astropy.io import fits
@@ -103,6 +104,16 @@ def test_a_detector_without_frames_is_left_out_aloud(root):
     run = batch(root, source="triggers/ev1.json")
     assert run.returncode == 0 and "Warning: ev1: No L1 strain file covers" in run.stderr
     assert table(root / "maps")["ev1"]["detectors"] == "H1"
+
+
+def test_pictures_leave_nothing_in_the_home_folder_or_in_shared_memory(root, tmp_path):
+    home, before = tmp_path / "home", set(Path("/dev/shm").glob("__KMP_*"))
+    home.mkdir()
+    command = [*FASTSKY, "batch", "triggers", *DATA, "-o", "maps", "--also=plot", "--threads=1"]
+    run = subprocess.run(command, cwd=root, env={"HOME": str(home), "TMPDIR": str(home)}, capture_output=True)
+    assert (run.returncode, run.stderr, len(list(root.glob("maps/*.png")))) == (0, b"", 3)
+    assert not list(home.iterdir())
+    assert set(Path("/dev/shm").glob("__KMP_*")) <= before
 
 
 def test_folders_of_reference_cases(shared, tmp_path):

@@ -176,7 +176,7 @@ def test_main_path_stays_light_and_starts_no_thread_pool(inputs):
 def test_omp_num_threads_reaches_the_sampler_unchanged():
     code = """
 import os
-from fastsky.cli.process import run_and_exit
+from fastsky.runtime import run_and_exit
 run_and_exit(lambda: int(os.getenv("OMP_NUM_THREADS", 0)))
 """
     assert python(code, env={"OMP_NUM_THREADS": "7"}).returncode == 7
@@ -213,7 +213,7 @@ def test_signal_during_a_run(inputs, number):
 def test_signal_during_a_write_whatever_a_library_makes_of_it(reaction):
     result = python(f"""
 import signal
-from fastsky.cli.process import run_and_exit
+from fastsky.runtime import run_and_exit
 from fastsky.io.atomic import atomic_path
 def program():
     try:

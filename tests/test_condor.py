@@ -100,6 +100,18 @@ def test_a_fault_is_retried_and_a_lost_job_is_planned_again(search, tmp_path):
     assert same_results(search, output)
 
 
+def test_results_are_gathered_from_a_dag_that_this_version_cannot_run(search, tmp_path):
+    output = tmp_path / "maps"
+    command = ["condor", *search.arguments, "-o", output]
+    fastsky(*command)
+    run_dag(output / "condor/fastsky.dag", skip=["merge"])
+    for path in output.rglob("*.pickle"):
+        path.write_bytes(b"fastsky 0.0.1 format_version 1\n")
+    assert not written(output)
+    fastsky(*command)
+    assert all(cells(path) == cells(output / path.name) for path in search.maps)
+
+
 def test_a_file_of_coincs_travels_with_the_psd_file_that_it_names(tmp_path):
     write_coincs(tmp_path / "psd.xml.gz")
     write_coincs(tmp_path / "night.xml", count=3, psds=False, reference=str(tmp_path / "psd.xml.gz"))

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from input_files import each_saving, refusal
 
 from fastsky.errors import InputError
-from fastsky.gps import format_gps, parse_gps
+from fastsky.gps import format_gps, parse_gps, rough_gps
 from fastsky.io.columns import parse_columns
 from fastsky.io.envelope import read_envelopes
 from fastsky.io.paths import detectors_in
 from fastsky.io.spectrum import read_spectra
-from fastsky.io.text import MEBIBYTE, TEXT_LIMIT, read_bytes
+from fastsky.io.text import MEBIBYTE, TEXT_LIMIT, decode, read_bytes
 
 FREQUENCIES = [10.0, 20.5, 100.25, 1000.0]
 PSD = [4.5e-44, 2.25e-46, 1.5e-47, 9.125e-47]
@@ -36,6 +36,14 @@ def test_gps_text_keeps_every_nanosecond(gps_ns):
     assert Decimal(format_gps(gps_ns)) * 10**9 == gps_ns
     assert parse_gps(format_gps(gps_ns)) == gps_ns
     assert parse_gps(f"{Decimal(gps_ns).scaleb(-9):E}") == gps_ns
+
+
+def test_times_in_messages_are_to_the_millisecond():
+    assert rough_gps(1187008882_429_500_001, -1) == "1187008881.43"
+
+
+def test_a_stray_byte_spoils_no_other_name():
+    assert decode("Böötes, ".encode() + "Müller".encode("cp1252"), "file") == "Böötes, Müller"
 
 
 def test_gps_text_is_rounded_to_the_nearest_nanosecond():

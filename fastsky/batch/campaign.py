@@ -4,6 +4,7 @@ from functools import partial
 
 from fastsky.batch.ledger import Ledger, Record
 from fastsky.batch.parts import Workload
+from fastsky.runtime import offline
 from fastsky.simulation.campaign import Campaign
 from fastsky.simulation.report import format_table, passed, write_report
 from fastsky.simulation.validate import campaign_jobs, run_event
@@ -15,6 +16,7 @@ def campaign_workload(campaign: Campaign, ledger: Ledger) -> Workload:
 
 
 def _report(campaign: Campaign, records: list[Record], ledger: Ledger) -> bool:
-    lines = write_report(campaign, records, ledger.output)
+    with offline():
+        lines = write_report(campaign, records, ledger.output)
     print(format_table(lines))
     return passed(lines)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
-from fastsky.batch.task import FILE_FLAGS
 from fastsky.errors import InputError
+from fastsky.io.paths import FILE_FLAGS
 from fastsky.io.simple_trigger import KEYS
 from fastsky.io.text import read_text
 from fastsky.notices import log

@@ -2,16 +2,20 @@
 
     OUTPUT/condor/plan.pickle          every job, and how to report on them
     OUTPUT/condor/parts/N/part.pickle  the jobs of one part
+    OUTPUT/condor/parts/N/jobs.json    the same without their payloads, for gathering the results
     OUTPUT/condor/parts/N/files/       with file transfer: links to its inputs, each under its own full path
     OUTPUT/condor/parts/N/results/     an output folder like any other, so a retried part resumes
 
-The pickles only carry jobs between processes of ours. Their first line says which version wrote them.
+The pickles only carry jobs to the nodes of a running DAG, and their first line says which version wrote
+them. Gathering needs none, so a later version still finds what an earlier one's jobs have finished.
 """
 
+import json
 import pickle
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +24,8 @@ from fastsky.batch.ledger import DONE, FAULT, Job, Ledger, Record
 from fastsky.batch.pool import Work, failure_lines, run_jobs
 from fastsky.errors import InputError
 
-_HEADER = f"fastsky {__version__} format_version 1\n".encode()
+FORMAT_VERSION = 1
+_HEADER = f"fastsky {__version__} format_version {FORMAT_VERSION}\n".encode()
 _MIRROR = "files"
 
 
@@ -64,6 +69,8 @@ def write_part(workload: Workload, folder: Path, *, transfer: bool) -> int:
                 link.parent.mkdir(parents=True, exist_ok=True)
                 link.symlink_to(path)
                 size += path.stat().st_size
+    jobs = [asdict(replace(job, payload=None)) for job in workload.jobs]
+    (folder / "jobs.json").write_text(json.dumps({"format_version": FORMAT_VERSION, "jobs": jobs}))
     save(workload if transfer else replace(workload, relocate=None), folder / "part.pickle")
     return size + (folder / "part.pickle").stat().st_size
 
@@ -80,11 +87,19 @@ def run_part(folder: Path) -> list[Record]:
 
 def gather(folder: Path, ledger: Ledger) -> None:
     """Move what the parts have finished into the ledger's output folder."""
-    for path in sorted(folder.glob("parts/*/part.pickle")):
+    for path in sorted(folder.glob("parts/*/jobs.json")):
         with Ledger(path.parent / "results") as returned:
-            for job in _load(path).jobs:
+            for job in _listed_jobs(path):
                 if record := returned.outcome(job):
                     _adopt(job, record, returned, ledger)
+
+
+def _listed_jobs(path: Path) -> list[Job]:
+    with suppress(ValueError, LookupError, TypeError):
+        listing = json.loads(path.read_bytes())
+        if listing["format_version"] <= FORMAT_VERSION:
+            return [Job(**fields) for fields in listing["jobs"]]
+    raise InputError(f"{path} is damaged, or from a newer fastsky. Upgrade, or delete it to redo its jobs.")
 
 
 def _adopt(job: Job, record: Record, returned: Ledger, ledger: Ledger) -> None:

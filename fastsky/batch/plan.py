@@ -12,12 +12,12 @@ from pathlib import Path
 from fastsky import __version__
 from fastsky.batch.ledger import Job, digest
 from fastsky.batch.sources import Entry, Sources, absolute
-from fastsky.batch.task import FILE_FLAGS, Recipe, Task, open_triggers, problem_with, stamp
+from fastsky.batch.task import Recipe, Task, open_triggers, problem_with, stamp
 from fastsky.conditioning.segment import needed_span
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Trigger
-from fastsky.gps import format_gps
-from fastsky.io.paths import expand, split_detector
+from fastsky.gps import format_gps, whole_seconds
+from fastsky.io.paths import FILE_FLAGS, expand, split_detector
 from fastsky.io.pieces import Span
 from fastsky.io.strain_files import StrainFile, list_files
 from fastsky.io.trigger_file import TriggerFile
@@ -101,9 +101,9 @@ class Planner:
             if not (have_psd or self._recipe.settings.input.open_data):
                 files["psd"] = _referred_spectra(file, key)
             return replace(task, files=files), True, seconds
-        # The reader rounds its span out to whole seconds.
-        first, last = needed_span(trigger, self._recipe.settings.conditioning, have_psd)
-        span = first // NANOSECONDS * NANOSECONDS, -(-last // NANOSECONDS) * NANOSECONDS
+        span = whole_seconds(
+            *needed_span(trigger, self._recipe.settings.conditioning, have_psd)
+        )  # as is read
         strain, reach, warnings = self._strain(sources["strain"], trigger, span, file.offsets(key))
         awaited = {ifo for ifo, _ in files["psd"] + files["asd"] if ifo and None not in reach}
         awaited -= set(self._recipe.settings.input.disable_detectors)

@@ -26,9 +26,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from fastsky.batch.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger, Record
-from fastsky.cli.process import exit_if_stopping
 from fastsky.errors import InputError
 from fastsky.notices import log
+from fastsky.runtime import exit_if_stopping
 from fastsky.sampler.engine import allowed_threads
 
 _RETRY_SECONDS = 0.05  # between looks at a job that another run has claimed

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fastsky.batch.manifest import Row, read_manifest
-from fastsky.batch.task import FILE_FLAGS, SUFFIXES, open_triggers, problem_with
+from fastsky.batch.task import SUFFIXES, open_triggers, problem_with
 from fastsky.errors import InputError
-from fastsky.io.paths import split_detector
+from fastsky.io.paths import FILE_FLAGS, split_detector
 from fastsky.io.simple_trigger import KEYS, SimpleTrigger
 from fastsky.io.text import reading
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -18,9 +19,9 @@ from fastsky.io.trigger import read_triggers
 from fastsky.io.trigger_file import TriggerFile
 from fastsky.notices import collect_warnings
 from fastsky.pipeline import localize
+from fastsky.runtime import offline
 from fastsky.settings import Settings
 
-FILE_FLAGS = ("strain", "psd", "asd", "calibration")
 SUFFIXES = {"map": ".multiorder.fits", "summary": ".summary.json", "samples": ".samples.hdf5", "plot": ".png"}
 Files = Mapping[str, tuple[tuple[str | None, str], ...]]  # by flag: (detector or None, absolute path)
 
@@ -105,7 +106,8 @@ def localize_task(recipe: Recipe, task: Task, turn: Turn) -> dict[str, Any]:
     event = replace(event, warnings=(*task.warnings, *parsing, *event.warnings))
     localization = localize(event, replace(settings, sampler=replace(settings.sampler, threads=turn.threads)))
     paths = {product: turn.output / (task.name + SUFFIXES[product]) for product in recipe.products}
-    write_results(localization, paths.pop("map"), settings=settings, scratch=turn.scratch, **paths)
+    with offline() if "plot" in paths else nullcontext():
+        write_results(localization, paths.pop("map"), settings=settings, scratch=turn.scratch, **paths)
     summary = summarize(localization)
     return {
         "map": task.name + SUFFIXES["map"],

@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NoReturn
 
 from fastsky.batch.ledger import DONE, FAULT, Job, Ledger, Record
 from fastsky.batch.plan import Planner
@@ -206,12 +207,10 @@ def _warm_up() -> None:
     from fastsky.simulation.injection import simulate
 
     event, _ = simulate(Template(30, 25), ("H1", "L1"), snr=20)
-    map_bytes(
-        localize(event, load_settings(None, {"sampler": {"threads": 1, "effective_samples": 20_000}})), ""
-    )
+    map_bytes(localize(event, load_settings(None, {"sampler": {"effective_samples": 20_000}})))
 
 
-def watch(finder: Finder, recipe: Recipe, ledger: Ledger, wait: float) -> None:
+def watch(finder: Finder, recipe: Recipe, ledger: Ledger, wait: float) -> NoReturn:
     """Run until a signal stops us."""
     Planner(recipe, finder.shared).check_shared(("psd", "asd", "calibration"))  # frames may be yet to come
     _warm_up()

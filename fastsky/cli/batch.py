@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastsky.cli.options import FILE, F, parse_options, shared_options, split_commas
-from fastsky.cli.process import quick_imports
 from fastsky.errors import InputError
+from fastsky.runtime import quick_imports
 
 if TYPE_CHECKING:
     from fastsky.batch.ledger import Record

@@ -11,10 +11,10 @@ import click
 
 from fastsky import __version__
 from fastsky.cli.options import FILE, parse_options, prior_options, run_options
-from fastsky.cli.process import quick_imports
 from fastsky.errors import InputError
-from fastsky.io.atomic import check_outputs
+from fastsky.io.atomic import check_outputs, make_folder
 from fastsky.notices import log
+from fastsky.runtime import quick_imports
 
 if TYPE_CHECKING:
     from fastsky.event import Event
@@ -125,10 +125,7 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
     file = read_triggers(coinc)
     keys = list(dict.fromkeys(map(file.select, options["coinc_event_id"]))) or file.ids
     _check_disabled(file, keys, settings.input.disable_detectors)
-    try:
-        Path(output).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {output}: {error.strerror}. Choose another -o.") from None
+    make_folder(output)
     if options["condor_submit"]:
         return _submit(ctx.meta[_ARGUMENTS], keys, Path(output))
 

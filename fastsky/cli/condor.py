@@ -11,8 +11,8 @@ import click
 
 from fastsky.cli.batch import batch_options, parse_batch, verdict
 from fastsky.cli.options import FILE, shared_options
-from fastsky.cli.process import quick_imports
 from fastsky.errors import InputError
+from fastsky.runtime import quick_imports
 
 if TYPE_CHECKING:
     from fastsky.batch.dag import Plan

@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 from fastsky import __version__
-from fastsky.cli.process import stopping
 from fastsky.errors import InputError
 from fastsky.notices import log
+from fastsky.runtime import stopping
 
 # Each command's module in fastsky.cli, and its line in the overview.
 COMMANDS = {

@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from fastsky.cli.options import FILE, Choices, parse_options, shared_options
-from fastsky.cli.process import quick_imports, release_openmp
 from fastsky.errors import InputError
-from fastsky.io.atomic import PathLike, check_outputs
-from fastsky.skymap.canvas import offline, picture_format
-
-if TYPE_CHECKING:
-    from fastsky.event import Trigger
-    from fastsky.localization import Localization
+from fastsky.io.atomic import check_outputs
+from fastsky.io.paths import PathLike
+from fastsky.runtime import offline, quick_imports
+from fastsky.skymap.canvas import picture_format
 
 
 @click.command("localize")
@@ -43,10 +40,10 @@ def command(
       fastsky localize coinc.xml -o event.multiorder.fits
     """
     with quick_imports():
-        import fastsky.io.event
-        import fastsky.io.results
-        import fastsky.pipeline  # noqa: F401
+        from fastsky.io.event import read_event
+        from fastsky.io.results import write_results
         from fastsky.io.summary import summary_text, terminal_lines
+        from fastsky.pipeline import localize
 
     choices = parse_options(options)
     summary_file = None if summary == "-" else summary
@@ -56,46 +53,28 @@ def command(
     )
     if plot is not None:
         picture_format(plot)
-    localization = localize_to_files(
-        trigger, choices, output, summary=summary_file, samples=samples, plot=plot, coinc_id=coinc_event_id
+    settings = choices.settings
+    event = read_event(
+        trigger, **choices.sources, settings=settings, template=choices.template, coinc_id=coinc_event_id
     )
+    localization = localize(event, settings)
+    with offline() if plot else nullcontext():
+        write_results(
+            localization, output, summary=summary_file, samples=samples, plot=plot, settings=settings
+        )
     if summary == "-":
-        click.echo(summary_text(localization, choices.settings), nl=False)
+        click.echo(summary_text(localization, settings), nl=False)
     elif not {"/dev/stdout", "/dev/fd/1"} & {output, summary, samples}:
         click.echo("\n".join([*terminal_lines(localization), f"Map       {output}"]))
 
 
-def localize_to_files(
-    trigger: "PathLike | Trigger",
-    choices: Choices,
-    output: PathLike,
-    *,
-    coinc_id: int | None = None,
-    **files: PathLike | None,
-) -> "Localization":
-    """Read, localize and write. `files` are the summary, samples, plot and scratch of `write_results`."""
-    from fastsky.io.event import read_event
-    from fastsky.io.results import write_results
-    from fastsky.pipeline import localize
-
-    settings = choices.settings
-    event = read_event(
-        trigger, **choices.sources, settings=settings, template=choices.template, coinc_id=coinc_id
-    )
-    localization = localize(event, settings)
-    with offline() if files.get("plot") else nullcontext():
-        write_results(localization, output, settings=settings, **files)
-    release_openmp()  # a batch worker has no orderly exit in which to do it
-    return localization
-
-
 def _input_files(trigger: str, config: str | None, choices: Choices) -> Iterator[PathLike]:
     """Every file that the arguments stand for, those in folders and caches included."""
-    from fastsky.io.paths import expand, split_detector
+    from fastsky.io.paths import FILE_FLAGS, expand, split_detector
     from fastsky.io.strain_files import list_files
 
     yield from (trigger, config or "")
-    for flag in ("strain", "psd", "asd", "calibration"):
+    for flag in FILE_FLAGS:
         for argument in choices.sources.get(flag, ()):
             with suppress(InputError):  # its reader will say so
                 pattern = split_detector(argument)[1]

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import click
 
 from fastsky.cli.options import FILE
-from fastsky.io.atomic import atomic_path, check_outputs
-from fastsky.skymap.canvas import offline, picture_format
+from fastsky.io.atomic import check_outputs, write_file
+from fastsky.runtime import offline
+from fastsky.skymap.canvas import picture_format
 
 
 @click.command("plot")
@@ -49,5 +50,4 @@ def command(
             converged=bool(source.meta.get("CONVERGD", True)),
             marks=list(zip(marks.ra, marks.dec, strict=True)),
         )
-        with atomic_path(output) as draft:
-            draft.write_bytes(picture_bytes(source.skymap, notes, format))
+        write_file(output, picture_bytes(source.skymap, notes, format))

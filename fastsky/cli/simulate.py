@@ -1,8 +1,11 @@
-"""fastsky simulate"""
+"""`fastsky simulate`: one injection, as the files that users have."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
+
+from fastsky.cli.options import split_commas
 
 
 @click.command("simulate")
@@ -48,8 +51,6 @@ def command(
     Example:
       fastsky simulate paper -o demo --detectors H1,L1 --seed 3
     """
-    from dataclasses import replace
-
     from fastsky.io.paths import detector_name
     from fastsky.simulation.files import write_event
     from fastsky.simulation.scene import load_scene
@@ -61,7 +62,7 @@ def command(
     if snr is not None:
         scene = replace(scene, snr=snr, source={k: v for k, v in scene.source.items() if k != "distance"})
     if detectors is not None:
-        names = tuple(detector_name(word, "--detectors") for word in detectors.replace(",", " ").split())
+        names = tuple(detector_name(word, "--detectors") for word in split_commas([detectors]))
         curves = {name: curve for name, curve in scene.network.noise_curves.items() if name in names}
         scene = replace(scene, network=replace(scene.network, detectors=names, noise_curves=curves))
     event, truth = scene.simulate()

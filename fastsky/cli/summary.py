@@ -8,8 +8,8 @@ import click
 
 from fastsky.cli.options import FILE, split_commas
 from fastsky.errors import InputError
-from fastsky.io.atomic import atomic_path, check_outputs
-from fastsky.skymap.canvas import offline
+from fastsky.io.atomic import check_outputs, write_file
+from fastsky.runtime import offline
 
 if TYPE_CHECKING:
     from fastsky.io.galaxies import Galaxies
@@ -96,5 +96,4 @@ def _write_ranked(path: str, galaxies: "Galaxies", ranking: list[dict[str, Any]]
         for entry in ranking
     ]
     header = [*(galaxies.header[place] for place in kept), *_RANKED_COLUMNS]
-    with atomic_path(path) as draft:
-        draft.write_text(table_text(header, rows, path), encoding="utf-8")
+    write_file(path, table_text(header, rows, path).encode())

@@ -1,4 +1,4 @@
-"""fastsky validate"""
+"""`fastsky validate`: maps against injections."""
 
 import math
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from fastsky.errors import InputError
+from fastsky.runtime import offline
 
 _PATH = click.Path(path_type=Path)
 
@@ -50,8 +51,6 @@ def command(
       fastsky validate bbh-hlv -o validation
       fastsky validate --map demo/demo.multiorder.fits --truth demo/truth.json
     """
-    from fastsky.skymap.canvas import offline
-
     if skymap or truth:
         if not (skymap and truth) or campaigns or output or analyses or events or data:
             raise click.UsageError("--map and --truth go together, and with nothing else")

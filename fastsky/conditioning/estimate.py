@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Reals
+from fastsky.arrays import Booleans, Reals, median, runs
 from fastsky.conditioning import chirp
-from fastsky.conditioning.segment import cut, noise_span, runs
+from fastsky.conditioning.segment import cut, noise_span
 from fastsky.conditioning.settings import ConditioningSettings
-from fastsky.conditioning.spectrum import PLAUSIBLE, median
+from fastsky.conditioning.spectrum import PLAUSIBLE
 from fastsky.errors import InputError
 from fastsky.event import Spectrum, Strain, Template, Trigger
 from fastsky.notices import log, warn

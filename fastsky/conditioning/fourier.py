@@ -50,7 +50,7 @@ def transform(segment: Segment, band: Band) -> Complexes:
     if abs(size - round(size)) < 1e-6:
         inside = np.fft.rfft(samples, round(size))[band.first : band.first + band.count]
     else:  # no FFT has this step, so zoom, with the roles of time and frequency swapped
-        bins = TimeGrid(-band.first * band.step, -band.step, band.count, (0.0, 0.0))
+        bins = TimeGrid(-band.first * band.step, -band.step, band.count)
         inside = Zoom(Band(1 / segment.rate, 0, len(samples)), bins)(samples.astype(complex))
     strain[: len(inside)] = inside
     strain *= phasors(band, -segment.start) / segment.rate

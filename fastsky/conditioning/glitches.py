@@ -10,10 +10,11 @@ from fastsky.arrays import Booleans, Complexes, Reals
 from fastsky.conditioning.data import Gate
 from fastsky.conditioning.fourier import phasors
 from fastsky.conditioning.inpaint import inpaint, merged, with_holes
-from fastsky.conditioning.segment import Hole, UnusableError, gps_text
+from fastsky.conditioning.segment import Hole, UnusableError
 from fastsky.conditioning.settings import LONGEST_GATE, ConditioningSettings
 from fastsky.conditioning.stream import CELL, MERGER_REACH, Scan, Stream
 from fastsky.event import NANOSECONDS
+from fastsky.gps import rough_gps
 from fastsky.notices import log, warn
 
 _MOST_ROUNDS = 24
@@ -46,7 +47,7 @@ def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hol
         if start < end:
             holes.append((start, end))
         else:
-            warn(f"The {gate.detector} gate at GPS {gps_text(gate.gps_ns)} lies outside the data analysed.")
+            warn(f"The {gate.detector} gate at GPS {rough_gps(gate.gps_ns)} lies outside the data analysed.")
     return holes
 
 
@@ -77,15 +78,14 @@ def as_gates(
     stream: Stream, manual: Sequence[Hole], glitches: Mapping[Hole, float], gps_ns: int
 ) -> list[Gate]:
     """What to tell the user was removed. A transient within a taper may be only leakage from the cut."""
-    segment = stream.segment
-    first, last = segment.start + segment.tapers[0], segment.end - segment.tapers[1]
+    first, last = stream.segment.untapered
     real = {hole: snr for hole, snr in glitches.items() if first < (hole[0] + hole[1]) / 2 < last}
     gates = []
     for start, end in merged([*manual, *real]):
         centre = gps_ns + round((start + end) / 2 * NANOSECONDS)
         loudness = max((snr for hole, snr in real.items() if start <= hole[0] <= end), default=None)
         gates.append(Gate(stream.name, centre, round(end - start, 6), loudness))
-        log.info("%s: inpainted %.3f s around GPS %s.", stream.name, end - start, gps_text(centre))
+        log.info("%s: inpainted %.3f s around GPS %s.", stream.name, end - start, rough_gps(centre))
     return gates
 
 
@@ -142,7 +142,7 @@ def unexplained(stream: Stream, scan: Scan, search: Search) -> Reals:
 
 
 def warn_of_transient(name: str, scan: Scan, snr: Reals, gps_ns: int) -> None:
-    time = gps_text(gps_ns, scan.times[snr.argmax()] + CELL / 2)
+    time = rough_gps(gps_ns, scan.times[snr.argmax()] + CELL / 2)
     warn(
         f"{name} holds a transient of SNR {snr.max():.0f} at GPS {time} that the template does not "
         "explain. It was left in, so the map may be wrong. If it is a glitch, pass "
@@ -166,7 +166,7 @@ def allow_for_holes(stream: Stream, search: Search) -> Stream:
     if min(shares) < 1 - _MOST_LOST:
         start, end = min(holes, key=lambda hole: abs(hole[0] + hole[1]))
         raise UnusableError(
-            f"a glitch or gate from GPS {gps_text(search.gps_ns, start)} to {gps_text(search.gps_ns, end)} "
+            f"a glitch or gate from GPS {rough_gps(search.gps_ns, start)} to {rough_gps(search.gps_ns, end)} "
             f"covers up to {1 - min(shares):.0%} of the signal's power"
         )
     if kept < 0.8:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Integers, Reals
+from fastsky.arrays import Reals, runs
 from fastsky.conditioning import chirp
 from fastsky.conditioning.settings import ConditioningSettings
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Strain, Template, Trigger
+from fastsky.gps import rough_gps
 from fastsky.notices import log, warn
 
 LONGEST_SIGNAL = 2040.0  # seconds: f_low is raised to keep within it
@@ -41,26 +42,23 @@ class Segment:
         return self.start + len(self.samples) / self.rate
 
     @property
+    def untapered(self) -> tuple[float, float]:
+        return self.start + self.tapers[0], self.end - self.tapers[1]
+
+    @property
     def hard_edges(self) -> tuple[Hole, ...]:
         """Each taper that is too short to keep lines from leaking, with the time beyond it.
 
         Inpainting these lets the lines run on past the data and fade out there.
         """
-        edges = (
-            (self.start - _TAPER, self.start + self.tapers[0]),
-            (self.end - self.tapers[1], self.end + _TAPER),
-        )
+        first, last = self.untapered
+        edges = (self.start - _TAPER, first), (last, self.end + _TAPER)
         return tuple(edge for edge, taper in zip(edges, self.tapers, strict=True) if taper < 0.75 * _TAPER)
 
     @property
     def extent(self) -> float:
         """The seconds that a Fourier transform must span."""
         return self.end - self.start + (_TAPER + 0.125) * len(self.hard_edges)
-
-
-def gps_text(gps_ns: int, seconds: float = 0.0) -> str:
-    """A time for messages, to the millisecond."""
-    return f"{gps_ns / NANOSECONDS + seconds:.3f}".rstrip("0").rstrip(".")
 
 
 def analysis_span(template: Template, settings: ConditioningSettings) -> tuple[float, float]:
@@ -90,11 +88,6 @@ def cut(strain: Strain, gps_ns: int, span: tuple[float, float]) -> Segment:
     first, last = (min(max(math.ceil((time - origin) * rate), 0), len(strain.samples)) for time in span)
     samples = np.asarray(strain.samples[first:last], float)
     return Segment(_without_dropouts(samples, rate), origin + first / rate, rate)
-
-
-def runs(flags: Booleans) -> Integers:
-    """The start and the end of each run of true values: (run, 2)."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _without_dropouts(samples: Reals, rate: float) -> Reals:
@@ -182,7 +175,7 @@ def _require_coverage(name: str, strain: Strain, trigger: Trigger, needed: tuple
         and chirp.start_time(trigger.template, trigger.template.f_low) + 4 < end < -1
     )
     raise InputError(
-        f"{name} strain ({strain.source}) {verb} at GPS {gps_text(trigger.gps_ns, edge)}, {abs(edge):.2f} s "
+        f"{name} strain ({strain.source}) {verb} at GPS {rough_gps(trigger.gps_ns, edge)}, {abs(edge):.2f} s "
         f"{'before' if edge < 0 else 'after'} the trigger and {short:.2f} s short of the least that will do. "
         f"Check the trigger time, add {frame} data, or pass --disable-detector {name}"
         f"{'; for an early warning, give the template an f_high' if could_be_early else ''}."
@@ -199,6 +192,6 @@ def _describe_gap(strain: Strain, whole: Segment, gps_ns: int, span: tuple[float
         if first - gps_ns < end * NANOSECONDS and last - gps_ns > start * NANOSECONDS
     )
     return (
-        f"its strain ({strain.source}) is unusable from GPS {gps_text(gps_ns, start)} to "
-        f"{gps_text(gps_ns, end)} ({'; '.join(reasons) or 'NaN or zero samples'})"
+        f"its strain ({strain.source}) is unusable from GPS {rough_gps(gps_ns, start)} to "
+        f"{rough_gps(gps_ns, end)} ({'; '.join(reasons) or 'NaN or zero samples'})"
     )

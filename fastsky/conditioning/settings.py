@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from decimal import Decimal
 
 from fastsky.conditioning.data import Gate
 from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS
+from fastsky.gps import parse_gps
 
 LONGEST_GATE = 4.0  # seconds
 
@@ -31,8 +30,8 @@ class ConditioningSettings:
 def parse_gate(text: str) -> Gate:
     try:
         detector, centre, length = text.split(":")
-        gate = Gate(detector.strip().upper(), int(Decimal(centre) * NANOSECONDS), float(length))
-    except (ValueError, ArithmeticError, AttributeError):
+        gate = Gate(detector.strip().upper(), parse_gps(centre), float(length))
+    except (ValueError, AttributeError):
         gate = Gate("", 0, math.nan)
     if not (gate.detector and 0 < gate.duration <= LONGEST_GATE):
         raise InputError(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Reals
+from fastsky.arrays import Booleans, Reals, median
 from fastsky.conditioning import chirp
 from fastsky.conditioning.data import Band
 from fastsky.errors import InputError
@@ -16,12 +16,6 @@ _CELL = 0.01  # in ln f: the resolution at which a roll-off is sought
 _LOOK_BACK = 35  # cells, half an octave
 # Above 300 Hz real noise only rises, so a small drop gives a filter away. Lower down it takes a cliff.
 _DROP, _CLIFF = math.log(2.5), math.log(20)
-
-
-def median(values: Reals) -> Reals:
-    """The upper median along the last axis. NumPy's own would import numpy.ma, which is slow to load."""
-    middle = values.shape[-1] // 2
-    return np.partition(values, middle, axis=-1)[..., middle]
 
 
 def _known(spectrum: Spectrum) -> Booleans:

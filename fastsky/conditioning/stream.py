@@ -6,11 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Complexes, Reals
+from fastsky.arrays import Booleans, Complexes, Reals, median
 from fastsky.conditioning.data import Band
 from fastsky.conditioning.fourier import RAMP_POWER, phasors
 from fastsky.conditioning.segment import Hole, Segment
-from fastsky.conditioning.spectrum import median
 from fastsky.likelihood.overlaps import Zoom, fast_length
 from fastsky.likelihood.timegrid import TimeGrid
 
@@ -34,12 +33,8 @@ class Stream:
         """The mean of (d|d) in noise, over 2 for each bin."""
         segment = self.segment
         tapered = (1 - RAMP_POWER) * sum(segment.tapers)
-        gated = sum(
-            max(
-                min(end, segment.end - segment.tapers[1]) - max(start, segment.start + segment.tapers[0]), 0.0
-            )
-            for start, end in self.holes
-        )
+        first, last = segment.untapered
+        gated = sum(max(min(end, last) - max(start, first), 0.0) for start, end in self.holes)
         return max(segment.end - segment.start - tapered - gated, CELL) * self.band.step / self.kept
 
     def holding(self, strain: Complexes) -> Self:
@@ -52,7 +47,7 @@ class Stream:
     def best_fit(self, waveform: Complexes) -> Complexes:
         """The waveform (frequency,) at the amplitude, phase and time near the trigger that fit best."""
         step = min(1 / (16 * self.band.frequencies[-1]), 1e-3)
-        grid = TimeGrid(-MERGER_REACH, step, int(2 * MERGER_REACH / step), (0.0, 0.0))
+        grid = TimeGrid(-MERGER_REACH, step, int(2 * MERGER_REACH / step))
         series = Zoom(self.band, grid)(self.strain * self.weights * waveform.conj())
         best = np.abs(series).argmax()
         return series[best] / (self.power(waveform) or 1.0) * waveform * phasors(self.band, -grid.times[best])
@@ -64,9 +59,7 @@ class Scan:
 
     times: Reals  # (cell,), the start of each, in seconds from the trigger
     snr: Reals  # the highest in any filter: (cell,)
-    loudness: (
-        Reals  # the same, but against the noise actually found in each filter, if that is higher: (cell,)
-    )
+    loudness: Reals  # the same, but against the noise found in each filter, if that is higher: (cell,)
     untapered: Booleans  # between the tapers: (cell,)
     centres: Reals  # (filter,), Hz
     levels: Reals  # the noise power over what the PSD promises: (filter,)
@@ -78,7 +71,7 @@ class Scan:
         band, segment = stream.band, stream.segment
         period, frequencies = 1 / band.step, band.frequencies
         times = segment.start + CELL * np.arange(round(period / CELL))
-        first, last = segment.start + segment.tapers[0], segment.end - segment.tapers[1]
+        first, last = segment.untapered
         untapered = (times >= first) & (times <= last)
         quiet = (times >= first + _SETTLING) & (times <= last - _SETTLING)
         for start, end in stream.holes:

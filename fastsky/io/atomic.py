@@ -6,8 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fastsky.errors import InputError
-
-PathLike = str | os.PathLike[str]
+from fastsky.io.paths import PathLike
 
 
 @contextmanager
@@ -31,6 +30,27 @@ def atomic_path(path: PathLike, scratch: PathLike | None = None) -> Iterator[Pat
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_file(path: PathLike, content: bytes, scratch: PathLike | None = None) -> None:
+    with atomic_path(path, scratch) as draft:
+        draft.write_bytes(content)
+
+
+def write_fits(path: PathLike, content: bytes, scratch: PathLike | None = None) -> None:
+    """Gzipped if the name ends in .gz."""
+    if Path(path).suffix.lower() == ".gz":
+        import gzip
+
+        content = gzip.compress(content, compresslevel=1, mtime=0)
+    write_file(path, content, scratch)
+
+
+def make_folder(path: PathLike) -> None:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Choose another -o.") from None
 
 
 def _is_stream(path: Path) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastsky.arrays import Reals
 from fastsky.errors import InputError
-from fastsky.io.paths import Argument
+from fastsky.io.paths import PathLike
 from fastsky.io.text import plain
 
 _HEADER_LIMIT = 1000  # lines
@@ -24,7 +24,7 @@ class Columns:
     values: Reals  # (row, column); an empty cell is NaN
 
 
-def parse_columns(text: str, name: Argument) -> Columns:
+def parse_columns(text: str, name: PathLike) -> Columns:
     """Whatever precedes the first row of numbers is header. After it, any other text is an error."""
     lines = plain(text).split("\n")
     first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
@@ -40,7 +40,7 @@ def parse_columns(text: str, name: Argument) -> Columns:
     return Columns([line for line in lines[:first] if line.strip(" \t,;|\"'")], values)
 
 
-def by_frequency(values: Reals, name: Argument) -> Reals:
+def by_frequency(values: Reals, name: PathLike) -> Reals:
     """The rows of (row, column) with the first column strictly rising. Repeated frequencies are dropped."""
     if len(values) < 2:
         raise InputError(f"{name} has only one row. It needs one for each frequency.")
@@ -68,7 +68,7 @@ def is_row(line: str) -> bool:
         return False
 
 
-def _parse_rows(lines: list[str], first: int, name: Argument) -> Reals:
+def _parse_rows(lines: list[str], first: int, name: PathLike) -> Reals:
     rows: list[list[float]] = []
     for number, line in enumerate(lines[first:], start=first + 1):
         try:

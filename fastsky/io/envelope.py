@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsky.arrays import median
 from fastsky.errors import InputError
 from fastsky.event import Envelope
 from fastsky.io.columns import by_frequency, parse_columns
-from fastsky.io.paths import Argument, detectors_in, expand, split_detector
+from fastsky.io.paths import PathLike, detectors_in, expand, split_detector
 from fastsky.io.text import read_text
 
 
-def read_envelopes(arguments: Sequence[Argument]) -> dict[str, Envelope]:
+def read_envelopes(arguments: Sequence[PathLike]) -> dict[str, Envelope]:
     """Envelopes by detector, from [IFO:]PATH arguments."""
     envelopes: dict[str, Envelope] = {}
     for argument in arguments:
@@ -42,20 +43,19 @@ def read_envelope(path: Path) -> Envelope:
     if len(values) < 2 or not np.isfinite(values).all():
         raise InputError(f"{path} needs two or more rows above 0 Hz, with every value finite. Mend its rows.")
     frequencies, amplitude, phase, low_amplitude, low_phase, high_amplitude, high_phase = values.T.copy()
-    middle = len(values) // 2
-    if not (amplitude > 0).all() or not 0.5 < np.sort(amplitude)[middle] < 2:
+    if not (amplitude > 0).all() or not 0.5 < median(amplitude) < 2:
         raise InputError(
             f"{path}: the second column must be an amplitude ratio near 1, not an error or a percentage."
         )
     # Single rows may cross by rounding. Most rows crossing means that the columns are in another order.
-    for low, median, high in ((low_amplitude, amplitude, high_amplitude), (low_phase, phase, high_phase)):
-        if np.mean((np.minimum(low, high) <= median) & (median <= np.maximum(low, high))) < 0.5:
+    for low, middle, high in ((low_amplitude, amplitude, high_amplitude), (low_phase, phase, high_phase)):
+        if np.mean((np.minimum(low, high) <= middle) & (middle <= np.maximum(low, high))) < 0.5:
             raise InputError(
                 f"{path}: the medians lie outside their bounds. Order the columns as frequency, then "
                 "amplitude and phase at the median, at -1 sigma and at +1 sigma."
             )
     phase_std = np.abs(high_phase - low_phase) / 2
-    if np.sort(phase_std)[middle] > 0.5:
+    if median(phase_std) > 0.5:
         raise InputError(
             f"{path}: the phases are uncertain by over 0.5 radians. If they are degrees, convert them."
         )

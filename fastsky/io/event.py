@@ -12,7 +12,7 @@ from fastsky.event import Event, Spectrum, Strain, Trigger
 from fastsky.gps import format_gps
 from fastsky.io.envelope import read_envelopes
 from fastsky.io.inspiral import without_detectors
-from fastsky.io.paths import Argument, known_detectors, split_detector
+from fastsky.io.paths import PathLike, known_detectors, split_detector
 from fastsky.io.pieces import Span
 from fastsky.io.settings import InputSettings
 from fastsky.io.simple_trigger import SimpleTrigger
@@ -23,12 +23,12 @@ from fastsky.io.trigger_file import Overrides, TriggerFile, make_template
 from fastsky.notices import collect_warnings, log, warn
 from fastsky.settings import Settings
 
-Arguments = Sequence[Argument] | Mapping[str, Argument] | Argument
+Arguments = Sequence[PathLike] | Mapping[str, PathLike] | PathLike
 Value = TypeVar("Value")
 
 
 def read_event(
-    trigger: Argument | Trigger | TriggerFile,
+    trigger: PathLike | Trigger | TriggerFile,
     strain: Arguments = (),
     psd: Arguments = (),
     *,
@@ -99,7 +99,7 @@ class _InMemory(TriggerFile):
         )
 
 
-def _trigger_file(trigger: Argument | Trigger | TriggerFile) -> TriggerFile:
+def _trigger_file(trigger: PathLike | Trigger | TriggerFile) -> TriggerFile:
     if isinstance(trigger, TriggerFile):
         return trigger
     return _InMemory(trigger) if isinstance(trigger, Trigger) else read_triggers(trigger)

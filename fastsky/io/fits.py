@@ -94,7 +94,7 @@ def utc(gps_ns: int) -> tuple[str, float]:
 
 def _header(cards: list[Card], history: str = "") -> bytes:
     lines = [line for card in cards for line in _lines(*card)]
-    lines += [f"HISTORY {line}" for line in textwrap.wrap(_printable(history), _CARD - 8)]
+    lines += [f"HISTORY {line}" for line in textwrap.wrap(_escaped(history), _CARD - 8)]
     text = "".join(line.ljust(_CARD) for line in [*lines, "END"])
     return (text + " " * (-len(text) % _BLOCK)).encode("ascii")
 
@@ -116,13 +116,13 @@ def _lines(keyword: str, value: Any, comment: str) -> list[str]:
 def _quoted(text: str) -> list[str]:
     """Text as FITS strings that each fit a card, all but the last ending in the continuation mark."""
     pieces = [""]
-    for character in _printable(text):
+    for character in _escaped(text):
         if len(pieces[-1]) > 65:
             pieces.append("")
         pieces[-1] += "''" if character == "'" else character
     return [f"'{piece}&'" for piece in pieces[:-1]] + [f"'{pieces[-1]:8}'"]
 
 
-def _printable(text: str) -> str:
+def _escaped(text: str) -> str:
     """A header holds only printable ASCII, so anything else becomes its backslash escape."""
     return "".join(each if " " <= each <= "~" else each.encode("unicode_escape").decode() for each in text)

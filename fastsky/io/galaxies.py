@@ -14,7 +14,7 @@ import numpy as np
 
 from fastsky.arrays import Reals
 from fastsky.errors import InputError
-from fastsky.io.atomic import PathLike
+from fastsky.io.paths import PathLike
 from fastsky.io.text import MEBIBYTE, decode, one_line, read_bytes
 from fastsky.notices import warn
 
@@ -77,7 +77,7 @@ def read_galaxies(path: PathLike) -> Galaxies:
         header, rows = _text_rows(text, path)
         if b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
             warn(
-                f"{path} is not UTF-8, so it was read as Windows-1252. Names may be garbled; numbers are not."
+                f"{path} has bytes that are not UTF-8, which were read as Windows-1252. Check accented names."
             )
     if not {"ra", "dec"} <= _roles(header).keys():
         raise InputError(f"{path} has no header row with columns ra and dec. Add one, or rename the columns.")

@@ -21,6 +21,7 @@ from fastsky.io.quality import channel_flags, flag_channels
 from fastsky.io.text import MEBIBYTE, reading
 
 LONG_FILE = 16 * MEBIBYTE  # a longer file is read in part, and so without its checksum
+_DAMAGE = RuntimeError, ValueError, TypeError, KeyError, OverflowError, MemoryError, struct.error, zlib.error
 _TYPES = {
     lal.D_TYPE_CODE: "REAL8",
     lal.S_TYPE_CODE: "REAL4",
@@ -54,16 +55,7 @@ def _read_file(job: tuple[Path, Request]) -> list[Piece]:
                 raise _damaged(path)
             # The library splits a name at spaces and expands wildcards in it, so it gets a plain one.
             return _Frames(path, f"/dev/fd/{handle.fileno()}", long).read(request)
-    except (
-        RuntimeError,
-        ValueError,
-        TypeError,
-        KeyError,
-        OverflowError,
-        MemoryError,
-        struct.error,
-        zlib.error,
-    ):
+    except _DAMAGE:
         raise _damaged(path) from None
 
 

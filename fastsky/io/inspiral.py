@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, SPIN_NAMES, Single, Trigger
+from fastsky.event import INTRINSIC_NAMES, NANOSECONDS, Single, Trigger
 from fastsky.gps import parse_gps
 from fastsky.io.ligolw import Row, Series
 from fastsky.io.paths import detector_name
@@ -104,7 +104,7 @@ def _trigger_time(singles: Mapping[str, Single], where: str) -> int:
 
 def _template_values(rows: Sequence[Row], where: str) -> dict[str, float]:
     """Rows without masses, as for a detector that only followed up, take the others' template."""
-    keys = ("mass1", "mass2", *SPIN_NAMES, "f_final")
+    keys = (*INTRINSIC_NAMES, "f_final")
     templates = [{key: _number(row, key, where) or 0.0 for key in keys} for row in rows]
     templates = [values for values in templates if values["mass1"] or values["mass2"]]
     if not templates:

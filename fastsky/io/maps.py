@@ -1,6 +1,5 @@
 """Any HEALPix sky map, ours or another tool's, read and exported through ligo.skymap and mocpy."""
 
-import gzip
 import io
 import warnings
 from collections.abc import Mapping
@@ -12,7 +11,8 @@ import numpy as np
 
 from fastsky.arrays import Integers, Reals
 from fastsky.errors import InputError
-from fastsky.io.atomic import PathLike, atomic_path
+from fastsky.io.atomic import write_fits
+from fastsky.io.paths import PathLike
 from fastsky.io.text import GZIP_MAGIC, one_line, reading
 from fastsky.skymap import healpix
 from fastsky.skymap.canvas import no_downloads
@@ -117,11 +117,10 @@ def write_flat(source: MapFile, path: PathLike, order: int) -> None:
     names = ["UNIQ", "PROBDENSITY", *(_DISTANCE_COLUMNS if np.isfinite(skymap.distmean) else ())]
     meta = {key: value for key, value in source.meta.items() if key not in ("nest", "MOCORDER")}
     table = Table({name: getattr(skymap, name.lower()) for name in names}, meta=meta)
-    with no_downloads(), warnings.catch_warnings(action="ignore"), atomic_path(path) as draft:
-        flat = rasterize(table, order)
+    with no_downloads(), warnings.catch_warnings(action="ignore"):
         buffer = io.BytesIO()
-        write_sky_map(buffer, flat, nest=True)
-        _write(draft, buffer, path)
+        write_sky_map(buffer, rasterize(table, order), nest=True)
+    write_fits(path, buffer.getvalue())
 
 
 def write_moc(regions: Regions, path: PathLike, level: float) -> None:
@@ -133,10 +132,4 @@ def write_moc(regions: Regions, path: PathLike, level: float) -> None:
     buffer = io.BytesIO()
     # The NUNIQ packaging of MOC 1.1, which readers of both versions of the standard take.
     moc.serialize("fits", v1_compatible=True).writeto(buffer)
-    with atomic_path(path) as draft:
-        _write(draft, buffer, path)
-
-
-def _write(draft: Path, buffer: io.BytesIO, path: PathLike) -> None:
-    content = buffer.getbuffer()
-    draft.write_bytes(gzip.compress(content, 1, mtime=0) if Path(path).suffix.lower() == ".gz" else content)
+    write_fits(path, buffer.getvalue())

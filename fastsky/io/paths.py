@@ -7,7 +7,8 @@ from pathlib import Path
 
 from fastsky.errors import InputError
 
-Argument = str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
+FILE_FLAGS = ("strain", "psd", "asd", "calibration")  # those that take [IFO:]PATH
 _SITES = {"hanford": "H1", "lho": "H1", "livingston": "L1", "llo": "L1", "virgo": "V1", "kagra": "K1"}
 _PREFIX = re.compile(r"([A-Za-z][0-9]):(.+)", re.DOTALL)
 
@@ -46,7 +47,7 @@ def detectors_in(text: str) -> list[str]:
     return found
 
 
-def split_detector(argument: Argument) -> tuple[str | None, str]:
+def split_detector(argument: PathLike) -> tuple[str | None, str]:
     """Split [IFO:]PATH. A file whose own name starts like a prefix is taken as it is."""
     text = os.fspath(argument)
     match = _PREFIX.fullmatch(text)

@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from fastsky.arrays import Booleans, Reals
+from fastsky.arrays import Booleans, Reals, runs
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
 from fastsky.gps import is_gps
@@ -72,8 +70,7 @@ class Axis:
 
     def stretches(self, flagged: Booleans, reason: str) -> list[Stretch]:
         """The runs of flagged samples."""
-        edges = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).tolist()
-        return [(self.time(a), self.time(b), reason) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+        return [(self.time(first), self.time(end), reason) for first, end in runs(flagged).tolist()]
 
 
 def strain_axis(start_ns: int, step: float, count: int, path: Path) -> Axis:

@@ -1,11 +1,11 @@
 """From a localization to its files."""
 
 import json
-from pathlib import Path
 
 from fastsky import __version__
-from fastsky.io.atomic import PathLike, atomic_path
+from fastsky.io.atomic import write_file, write_fits
 from fastsky.io.fits import map_bytes
+from fastsky.io.paths import PathLike
 from fastsky.io.summary import summary_text
 from fastsky.localization import Localization
 from fastsky.settings import Settings
@@ -25,28 +25,18 @@ def write_results(
 
     `settings` are recorded in the map and the summary. `scratch` is a folder for unfinished files.
     """
-
-    def write(path: PathLike, content: bytes) -> None:
-        with atomic_path(path, scratch) as draft:
-            draft.write_bytes(content)
-
-    content = map_bytes(localization, _history(settings))
-    if Path(map_path).suffix.lower() == ".gz":
-        import gzip
-
-        content = gzip.compress(content, compresslevel=1, mtime=0)
-    write(map_path, content)
+    write_fits(map_path, map_bytes(localization, _history(settings)), scratch)
     if summary is not None:
-        write(summary, summary_text(localization, settings).encode())
+        write_file(summary, summary_text(localization, settings).encode(), scratch)
     if samples is not None:
         from fastsky.io.samples import samples_bytes
 
-        write(samples, samples_bytes(localization))
+        write_file(samples, samples_bytes(localization), scratch)
     if plot is not None:
         from fastsky.skymap.canvas import picture_format
         from fastsky.skymap.picture import localization_picture
 
-        write(plot, localization_picture(localization, picture_format(plot)))
+        write_file(plot, localization_picture(localization, picture_format(plot)), scratch)
 
 
 def _history(settings: Settings | None) -> str:

@@ -11,7 +11,7 @@ from fastsky.errors import InputError
 from fastsky.event import Spectrum
 from fastsky.io.columns import Columns, by_frequency, parse_columns
 from fastsky.io.ligolw import XML_LIMIT, Document, is_xml, parse_document
-from fastsky.io.paths import Argument, detector_in_word, detector_name, detectors_in, expand, split_detector
+from fastsky.io.paths import PathLike, detector_in_word, detector_name, detectors_in, expand, split_detector
 from fastsky.io.text import TEXT_LIMIT, decode, read_bytes, too_large
 
 # Ground-based detectors have PSDs near 1e-46 and ASDs near 1e-23. These bounds leave wide room.
@@ -20,7 +20,7 @@ _ASD_RANGE = (1e-30, 1e-15)
 
 
 def read_spectra(
-    psd: Sequence[Argument] = (), asd: Sequence[Argument] = (), detectors: Collection[str] = ()
+    psd: Sequence[PathLike] = (), asd: Sequence[PathLike] = (), detectors: Collection[str] = ()
 ) -> dict[str, Spectrum]:
     """PSDs by detector, from [IFO:]PATH arguments. One with a prefix beats one without.
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Strain
-from fastsky.gps import format_gps, format_span
-from fastsky.io.paths import Argument, detector_name, split_detector
+from fastsky.gps import format_gps, format_span, whole_seconds
+from fastsky.io.paths import PathLike, detector_name, split_detector
 from fastsky.io.pieces import Axis, Piece, Request, Span, Stretch, check_size
 from fastsky.io.settings import InputSettings
 from fastsky.io.strain_files import list_files
@@ -37,7 +37,7 @@ class _Holdings:
 
 
 def read_strain(
-    arguments: Sequence[Argument],
+    arguments: Sequence[PathLike],
     span: Span,
     trigger_ns: int,
     *,
@@ -46,8 +46,7 @@ def read_strain(
 ) -> dict[str, Strain]:
     """Strain by detector, over as much of the span as the files reach. Samples in gaps or vetoes are NaN."""
     settings = settings or InputSettings()
-    # Whole seconds keep the first sample's time exact.
-    span = span[0] // NANOSECONDS * NANOSECONDS, -(-span[1] // NANOSECONDS) * NANOSECONDS
+    span = whole_seconds(*span)  # which keeps the first sample's time exact
     request = Request(span, None, _channels(channels), settings.disable_detectors, settings.check_quality)
     holdings = _gather(arguments, request)
     for name in settings.open_data:
@@ -59,24 +58,19 @@ def read_strain(
                 pieces, [piece.extent for piece in pieces], settings.open_data_url, True
             )
     if not holdings:
-        raise NoStrainError(
-            f"{', '.join(map(str, arguments)) or settings.open_data_url} has no strain at GPS "
-            f"{format_gps(trigger_ns)}"
-            + (
-                " from a detector that is not disabled. Leave at least one."
-                if request.disabled
-                else ". Check the trigger's time."
-            )
-        )
+        source = ", ".join(map(str, arguments)) or settings.open_data_url
+        ending = ". Check the trigger's time."
+        if request.disabled:
+            ending = " from a detector that is not disabled. Leave at least one."
+        raise NoStrainError(f"{source} has no strain at GPS {format_gps(trigger_ns)}{ending}")
     strain = {
         name: _join(name, held, span, trigger_ns) for name, held in sorted(holdings.items()) if held.pieces
     }
     absent = {name: held for name, held in sorted(holdings.items()) if not held.pieces}
     for name, held in absent.items():
-        between = any(end <= span[0] for _, end in held.extents) and any(
-            start >= span[1] for start, _ in held.extents
-        )
-        if not strain or not (held.listed or between):
+        earlier = any(end <= span[0] for _, end in held.extents)
+        later = any(start >= span[1] for start, _ in held.extents)
+        if not strain or not (held.listed or (earlier and later)):
             way_out = f", or pass --disable-detector {name}" if strain else ", or check the trigger's time"
             raise NoStrainError(f"{_absence(name, held, trigger_ns)}. Give the files that cover it{way_out}.")
     for name, held in absent.items():
@@ -99,7 +93,7 @@ def _channels(arguments: Sequence[str]) -> dict[str, str]:
     return channels
 
 
-def _gather(arguments: Sequence[Argument], request: Request) -> dict[str, _Holdings]:
+def _gather(arguments: Sequence[PathLike], request: Request) -> dict[str, _Holdings]:
     holdings: dict[str, _Holdings] = defaultdict(_Holdings)
 
     def note(name: str, extent: Span, source: str, listed: bool) -> _Holdings:

@@ -9,14 +9,13 @@ from pathlib import Path
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
 from fastsky.gps import parse_gps
-from fastsky.io.paths import Argument, expand, known_detectors, local_path, split_detector
+from fastsky.io.paths import PathLike, expand, known_detectors, local_path, split_detector
 from fastsky.io.pieces import Span
 from fastsky.io.text import GZIP_MAGIC, decode, read_text, reading
 
 _FOLDER_DEPTH = 4
-_STANDARD_NAME = re.compile(
-    r"([A-Z][A-Z0-9]*)-(.+)-([0-9]{1,10})-([0-9]{1,9})\.(.+)"
-)  # H-H1_llhoft-1400000000-1.gwf
+# As in H-H1_llhoft-1400000000-1.gwf.
+_STANDARD_NAME = re.compile(r"([A-Z][A-Z0-9]*)-(.+)-([0-9]{1,10})-([0-9]{1,9})\.(.+)")
 _BINARY_SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
 _TIME = r"[0-9]+(?:\.[0-9]*)?"
 _LCF = re.compile(rf"(\S+)\s+(\S+)\s+({_TIME}|-)\s+({_TIME}|-)\s+(\S*[/.][^0-9\s].*|\S*/.*)")
@@ -36,7 +35,7 @@ class StrainFile:
         return self.extent is None or (self.extent[0] < span[1] and span[0] < self.extent[1])
 
 
-def strain_files(argument: Argument, span: Span) -> list[Path]:
+def strain_files(argument: PathLike, span: Span) -> list[Path]:
     """The files of one [IFO:]PATH argument that may hold some of a span. None of them is opened as strain."""
     return [file.path for file in list_files(split_detector(argument)[1]) if file.overlaps(span)]
 

@@ -13,8 +13,8 @@ from fastsky import __version__
 from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
-from fastsky.io.atomic import PathLike
 from fastsky.io.fits import utc
+from fastsky.io.paths import PathLike
 from fastsky.io.text import read_text
 from fastsky.localization import Localization
 from fastsky.settings import Settings

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fastsky.errors import InputError
-from fastsky.io.paths import Argument
+from fastsky.io.paths import PathLike
 
 MEBIBYTE = 2**20
 TEXT_LIMIT = 64 * MEBIBYTE
@@ -30,7 +30,7 @@ _ZEROS = (
 
 
 @contextmanager
-def reading(path: Argument) -> Iterator[None]:
+def reading(path: PathLike) -> Iterator[None]:
     """Turn the system's refusal to read a file into an InputError."""
     try:
         yield
@@ -42,7 +42,7 @@ def reading(path: Argument) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
-def read_bytes(path: Argument, limit: int = TEXT_LIMIT) -> bytes:
+def read_bytes(path: PathLike, limit: int = TEXT_LIMIT) -> bytes:
     """A file's or a pipe's bytes, unpacked if gzipped. More than `limit`, before or after, is refused."""
     with reading(path), Path(path).open("rb") as file:
         size = Path(path).stat().st_size
@@ -56,19 +56,23 @@ def read_bytes(path: Argument, limit: int = TEXT_LIMIT) -> bytes:
     return data
 
 
-def read_text(path: Argument, limit: int = TEXT_LIMIT) -> str:
+def read_text(path: PathLike, limit: int = TEXT_LIMIT) -> str:
     """A file's text, with \\n line ends and no byte-order mark."""
     return decode(read_bytes(path, limit), path)
 
 
-def decode(data: bytes, name: Argument) -> str:
+def decode(data: bytes, name: PathLike) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or a legacy code page. `name` is for the error."""
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Code pages agree on digits and keys. They differ only in comments and labels.
-        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+        if encoding == "utf-8":
+            # Code pages agree on digits and keys. Taking only the stray bytes as one spares pasted UTF-8.
+            western = bytes(range(128, 256)).decode("cp1252", errors="replace")
+            text = data.decode(errors="surrogateescape").translate(dict(enumerate(western, start=0xDC80)))
+        else:
+            text = data.decode(encoding, errors="replace")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Check that it is the file you meant.")
@@ -108,7 +112,12 @@ def plain(text: str) -> str:
     return normalize("NFKC", text).replace("\u2212", "-")
 
 
-def too_large(path: Argument, limit: int) -> InputError:
+def printable(text: str) -> str:
+    """A user's name, fit for one line of a terminal or a title."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
+
+def too_large(path: PathLike, limit: int) -> InputError:
     return InputError(f"{path} holds more than the limit of {limit // MEBIBYTE} MiB for its kind of file.")
 
 
@@ -122,11 +131,11 @@ def _encoding(data: bytes) -> str:
     return marked or next((coding for zeros, coding in _ZEROS if re.match(zeros, data)), "utf-8")
 
 
-def _bad_gzip(path: Argument) -> InputError:
+def _bad_gzip(path: PathLike) -> InputError:
     return InputError(f"{path} is a damaged or unfinished gzip file. Copy it again.")
 
 
-def _gunzip(data: bytes, path: Argument, limit: int) -> bytes:
+def _gunzip(data: bytes, path: PathLike, limit: int) -> bytes:
     """Stops unpacking just past the limit. A gzip file may have several members."""
     parts: list[bytes] = []
     room = limit + 1

@@ -8,7 +8,7 @@ from fastsky.errors import InputError
 from fastsky.io.coinc import CoincFile
 from fastsky.io.gracedb import GraceEvent, find_event
 from fastsky.io.ligolw import XML_LIMIT, is_xml, parse_document
-from fastsky.io.paths import Argument
+from fastsky.io.paths import PathLike
 from fastsky.io.simple_trigger import SimpleTrigger
 from fastsky.io.text import MEBIBYTE, decode, one_line, read_bytes, too_large
 from fastsky.io.trigger_file import TriggerFile
@@ -23,7 +23,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_triggers(path: Argument) -> TriggerFile:
+def read_triggers(path: PathLike) -> TriggerFile:
     """Parse a file once. Iterate over the result for every trigger, or use its `ids` and `trigger`."""
     name, data = str(path), read_bytes(path, XML_LIMIT)
     if is_xml(data):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastsky.arrays import Complexes
 from fastsky.conditioning.data import ConditionedData
-from fastsky.event import NANOSECONDS, SPIN_NAMES
+from fastsky.event import INTRINSIC_NAMES, NANOSECONDS
 from fastsky.waveform import polarisations
 
 
@@ -17,7 +17,7 @@ def signal(data: ConditionedData, row: Mapping[str, float]) -> Complexes:
 
     A row may give `time`, in seconds from the trigger, in place of the coarser `geocent_time`.
     """
-    varied = {name: float(row[name]) for name in ("mass1", "mass2", *SPIN_NAMES) if name in row}
+    varied = {name: float(row[name]) for name in INTRINSIC_NAMES if name in row}
     template = replace(data.template, **varied)  # type: ignore[arg-type]
     plus, cross = polarisations(template, data.band, float(row["inclination"]), float(row["phase"]))
     seconds, nanoseconds = divmod(data.gps_ns, NANOSECONDS)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
+from fastsky.arrays import Complexes, Reals, median
 from fastsky.conditioning import chirp
 from fastsky.conditioning.data import Band
 from fastsky.conditioning.fourier import common_band, phasors
-from fastsky.conditioning.spectrum import inner_product_weights, median, usable_band
+from fastsky.conditioning.spectrum import inner_product_weights, usable_band
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Single, Template
 from fastsky.likelihood.arrivals import (
@@ -184,17 +184,15 @@ def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, 
 def _source(
     name: str, single: Single, gps_ns: int, matched: _Filter, spectrum: SignalSpectrum
 ) -> _Measured | _Rebuilt:
-    measured = _has_series(single)
-    loudest = (
-        float(np.abs(single.series).max()) if measured and single.series is not None else single.snr or 0.0
-    )
+    series = single.series if _has_series(single) else None
+    loudest = (single.snr or 0.0) if series is None else float(np.abs(series).max())
     if not 0.1 < loudest < _LOUDEST:
         raise InputError(f"The trigger gives {name} an SNR of {loudest:.3g}. Check it, or use --strain.")
-    if measured and single.series is not None:
-        first, last = np.flatnonzero(single.series)[[0, -1]].tolist()
+    if series is not None:
+        first, last = np.flatnonzero(series)[[0, -1]].tolist()
         start = (single.series_start_ns - gps_ns) / NANOSECONDS + first * single.series_step
-        grid = TimeGrid(start, single.series_step, last - first + 1, (0.0, 0.0))
-        return _Measured(single.series[first : last + 1].astype(complex), grid, matched)
+        grid = TimeGrid(start, single.series_step, last - first + 1)
+        return _Measured(series[first : last + 1].astype(complex), grid, matched)
     time = ((single.gps_ns or 0) - gps_ns) / NANOSECONDS
     return _Rebuilt(Peak(time, loudest, 4 / (loudest * spectrum.bandwidth)), single.phase or 0.0, matched)
 

@@ -22,7 +22,7 @@ class TimeGrid:
     start: float
     step: float
     count: int
-    window: tuple[float, float]
+    window: tuple[float, float] = (0.0, 0.0)  # unused where the grid serves no prior
 
     @classmethod
     def covering(cls, window: tuple[float, float], step: float) -> Self:

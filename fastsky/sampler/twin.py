@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
+from fastsky.detectors import unit_vectors
 from fastsky.likelihood.timegrid import stencil
 from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
@@ -40,7 +41,7 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     ring, offset, longitude, side = job.cells[cell, :4].T
     ring, offset = ring - side * (x + y), offset + side * (x - y)
     ra, dec = healpix.direction(ring, offset, longitude)
-    towards = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+    towards = unit_vectors(ra, dec)
     time = proposal.first_time + proposal.time_bin * (time_bin + within_bin) + towards @ problem.centre
     time += problem.lags[realisation]
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from fastsky.config import find_config
 from fastsky.errors import InputError
-from fastsky.io.atomic import PathLike
+from fastsky.io.paths import PathLike
 from fastsky.settings import Settings, load_settings
 from fastsky.simulation.population import Observatories, Population, Search
 from fastsky.simulation.scene import check_seed, read_config

@@ -8,14 +8,11 @@ import lal.series
 import numpy as np
 from igwn_ligolw import ligolw, lsctables, utils
 
-from fastsky.event import NANOSECONDS, SPIN_NAMES, Event
+from fastsky.detectors import lal_time
+from fastsky.event import INTRINSIC_NAMES, NANOSECONDS, Event
 from fastsky.simulation.search import MatchedFilter, observed_snr
 
 _SERIES_RATE = 4096  # Hz, at least
-
-
-def _gps(gps_ns: int) -> lal.LIGOTimeGPS:
-    return lal.LIGOTimeGPS(*divmod(gps_ns, NANOSECONDS))
 
 
 def write_coinc(event: Event, path: Path) -> None:
@@ -35,7 +32,7 @@ def write_coinc(event: Event, path: Path) -> None:
         return dict(zip(("end_time", "end_time_ns"), divmod(gps_ns or 0, NANOSECONDS), strict=True))
 
     singles, names = trigger.singles, ",".join(trigger.singles)
-    shared = {name: getattr(template, name) for name in ("mass1", "mass2", *SPIN_NAMES)}
+    shared = {name: getattr(template, name) for name in INTRINSIC_NAMES}
     shared |= {"process_id": 0, "f_final": template.f_high}
     ids = {"process_id": 0, "coinc_def_id": 0, "coinc_event_id": 0, "time_slide_id": 0}
     # Readers take the phase convention from the program's name, and ours is PyCBC's.
@@ -66,7 +63,7 @@ def write_coinc(event: Event, path: Path) -> None:
     for k, single in enumerate(singles.values()):
         values = np.asarray(single.series)
         series = lal.CreateCOMPLEX8TimeSeries(
-            "snr", _gps(single.series_start_ns), 0, single.series_step, lal.DimensionlessUnit, len(values)
+            "snr", lal_time(single.series_start_ns), 0, single.series_step, lal.DimensionlessUnit, len(values)
         )
         series.data.data = values
         element = root.appendChild(lal.series.build_COMPLEX8TimeSeries(series))
@@ -76,7 +73,7 @@ def write_coinc(event: Event, path: Path) -> None:
     for name, spectrum in event.spectra.items():
         first, second = spectrum.frequencies[:2]
         spectra[name] = lal.CreateREAL8FrequencySeries(
-            "psd", _gps(trigger.gps_ns), first, second - first, lal.SecondUnit, len(spectrum.values)
+            "psd", lal_time(trigger.gps_ns), first, second - first, lal.SecondUnit, len(spectrum.values)
         )
         spectra[name].data.data = spectrum.values
     lal.series.make_psd_xmldoc(spectra, root)

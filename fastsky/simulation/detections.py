@@ -57,9 +57,7 @@ class Detections:
         self.background, self.bank = background, bank
         self.detectors = tuple(background.spectra)
         extremes = population.extremes()
-        self.coarse = np.arange(
-            background.rate // 2 + 1
-        )  # 1 Hz apart: enough for an SNR, but not for a signal
+        self.coarse = np.arange(background.rate // 2 + 1)  # Hz: enough for an SNR, but not for a signal
         self.weights = band_weights(extremes[0], list(background.spectra.values()), self.coarse)
         headroom = _HEADROOM * (1 + 3 * network.calibration_amplitude)
         self.reach = headroom * np.max([self._horizons(each) for each in extremes], axis=0)  # (detector,)

@@ -7,10 +7,11 @@ from pathlib import Path
 import lal
 import numpy as np
 
+from fastsky.detectors import lal_time
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Strain, Template
 from fastsky.gps import format_gps
-from fastsky.io.atomic import atomic_path, check_outputs
+from fastsky.io.atomic import atomic_path, check_outputs, make_folder, write_file
 from fastsky.io.text import read_text
 from fastsky.simulation.injection import Truth
 from fastsky.simulation.signal import Source
@@ -22,7 +23,7 @@ _CHANNEL = "SIM-STRAIN"
 def _write_frame(detector: str, strain: Strain, path: Path) -> None:
     import lalframe
 
-    start = lal.LIGOTimeGPS(*divmod(strain.start_ns, NANOSECONDS))
+    start = lal_time(strain.start_ns)
     count = len(strain.samples)
     series = lal.CreateREAL8TimeSeries(
         f"{detector}:{_CHANNEL}", start, 0, 1 / strain.rate, lal.StrainUnit, count
@@ -66,24 +67,19 @@ def _frame_name(detector: str, strain: Strain, suffix: str) -> str:
 def _write_json(path: Path, time_key: str, gps_ns: int, values: dict[str, object]) -> None:
     # The time goes in as digits: a float would lose the nanoseconds.
     rest = json.dumps(values, indent=2).removeprefix("{")
-    with atomic_path(path) as draft:
-        draft.write_text(f'{{\n  "{time_key}": {format_gps(gps_ns)},{rest}\n')
+    write_file(path, f'{{\n  "{time_key}": {format_gps(gps_ns)},{rest}\n'.encode())
 
 
 def _template_fields(template: Template) -> dict[str, object]:
-    return {key: value for key, value in asdict(template).items() if value} | {
-        "approximant": template.waveform
-    }
+    fields = {key: value for key, value in asdict(template).items() if value}
+    return fields | {"approximant": template.waveform}
 
 
 def write_event(
     event: Event, truth: Truth, folder: Path, strain_format: str = "gwf", coinc: bool = False
 ) -> list[Path]:
     """Write strain, PSDs, truth.json and, last of all, trigger.json. Returns the files."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from None
+    make_folder(folder)
     check_outputs({"-o": folder / "trigger.json"})
     frames = {
         name: folder / _frame_name(name, strain, strain_format) for name, strain in event.strain.items()

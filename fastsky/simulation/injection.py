@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
-from fastsky.detectors import site
+from fastsky.detectors import require_sites
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Spectrum, Strain, Template, Trigger
 from fastsky.simulation import noise
@@ -74,10 +74,7 @@ def simulate(
     the optimal network SNR `snr` (15 by default). The strain starts on a whole second and lasts `duration`
     seconds, at least 16 by default, of which the last 3 to 4 follow the trigger.
     """
-    if not detectors or len(set(detectors)) < len(detectors):
-        raise InputError(f"detectors = {list(detectors)} must name at least one detector, each once.")
-    for name in detectors:
-        site(name)
+    require_sites(detectors)
     if not (2.5 * template.f_low <= rate <= 65536 and rate == int(rate)):
         raise InputError(f"A sample rate of {rate:g} Hz must be whole, from 2.5 times f_low to 65536 Hz.")
     if snr is not None and ("distance" in fixed or not 0 < snr < math.inf):

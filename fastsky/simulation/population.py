@@ -8,15 +8,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastsky.detectors import site
+from fastsky.detectors import require_sites
 from fastsky.errors import InputError
-from fastsky.event import SPIN_NAMES, Template
+from fastsky.event import INTRINSIC_NAMES, Template
 from fastsky.simulation.calibration import draw_error
 from fastsky.simulation.noise import DEFAULT_CURVE
 from fastsky.simulation.signal import CalibrationErrors
 
 Range = tuple[float, float]
-_DRAWN = ("mass1", "mass2", *SPIN_NAMES)
 
 
 def turned(template: Template, angle: float) -> Template:
@@ -43,12 +42,12 @@ class Population:
     f_high: float | None = None  # Hz
 
     def __post_init__(self) -> None:
-        for name in _DRAWN:
+        for name in INTRINSIC_NAMES:
             low, high = getattr(self, name)
             if not low <= high:
                 raise InputError(f"population.{name} = [{low:g}, {high:g}] must go from low to high.")
         # Template refuses impossible masses and spins.
-        self._template({name: max(getattr(self, name), key=abs) for name in _DRAWN})
+        self._template({name: max(getattr(self, name), key=abs) for name in INTRINSIC_NAMES})
         self._template({"mass1": self.mass1[0], "mass2": self.mass2[0]})
 
     def _template(self, values: dict[str, float]) -> Template:
@@ -56,9 +55,7 @@ class Population:
 
     def draw(self, rng: np.random.Generator) -> Template:
         """One binary, the heavier body first, with the in-plane spins turned together by a random angle."""
-        values = dict(
-            zip(_DRAWN, rng.uniform(*np.transpose([getattr(self, n) for n in _DRAWN])).tolist(), strict=True)
-        )
+        values = {name: float(rng.uniform(*getattr(self, name))) for name in INTRINSIC_NAMES}
         if values["mass2"] > values["mass1"]:
             values = {name.translate(str.maketrans("12", "21")): value for name, value in values.items()}
         template = self._template(values)
@@ -85,12 +82,7 @@ class Observatories:
     calibration_phase_deg: float = 0.0
 
     def __post_init__(self) -> None:
-        if not self.detectors or len(set(self.detectors)) < len(self.detectors):
-            raise InputError(
-                f"detectors = {list(self.detectors)} must name at least one detector, each once."
-            )
-        for name in self.detectors:
-            site(name)
+        require_sites(self.detectors)
         if strays := sorted(set(self.noise_curves) - set(self.detectors)):
             raise InputError(f"noise_curves names {strays[0]!r}, which is not among the detectors.")
         if not 16 <= self.sample_rate <= 65536:

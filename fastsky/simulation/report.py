@@ -17,6 +17,7 @@ from fastsky.simulation.campaign import Campaign
 FORMAT_VERSION = 1
 SIGNIFICANCE = 0.01  # the chance that reliable maps fail any test of a run
 COLUMNS = {"sky": "searched_prob", "distance": "searched_prob_dist", "volume": "searched_prob_vol"}
+_HEADINGS = "campaign,analysis,events,p(sky),p(dist),p(vol),in 50%,in 90%,area90,searched"
 _JUDGED = ("sky", "distance")
 
 Row = Mapping[str, Any]
@@ -114,21 +115,7 @@ def passed(lines: Sequence[Line]) -> bool:
 
 def format_table(lines: Sequence[Line]) -> str:
     limit = threshold(lines)
-    rows = [
-        [
-            "campaign",
-            "analysis",
-            "events",
-            "p(sky)",
-            "p(dist)",
-            "p(vol)",
-            "in 50%",
-            "in 90%",
-            "area90",
-            "searched",
-            "",
-        ]
-    ]
+    rows = [[*_HEADINGS.split(","), ""]]
     for line in lines:
         verdict = ", ".join(problems(line, limit)) or "straight"
         rows.append([

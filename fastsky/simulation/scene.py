@@ -9,7 +9,7 @@ from fastsky.config import find_config, from_table, read_toml, suggestion
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Event, Template
 from fastsky.gps import is_gps
-from fastsky.io.atomic import PathLike
+from fastsky.io.paths import PathLike
 from fastsky.simulation.injection import DEFAULT_GPS_NS, Truth, simulate
 from fastsky.simulation.population import Observatories
 from fastsky.simulation.signal import Source

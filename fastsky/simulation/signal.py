@@ -14,9 +14,9 @@ import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
-from fastsky.detectors import site
+from fastsky.detectors import lal_time, site
 from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Template
+from fastsky.event import Template
 from fastsky.waveform import approximant, duration, quiet_lal
 
 # By detector, the factor (1 + dA) exp(i dphi) that multiplies the signal, as a function of frequency in Hz.
@@ -63,7 +63,7 @@ class Source:
 
 def responses(source: Source, detectors: Sequence[str], gps_ns: int) -> Reals:
     """F+, Fx and the arrival time in seconds from gps_ns: (detector, 3)."""
-    gps = lal.LIGOTimeGPS(*divmod(gps_ns, NANOSECONDS)) + source.time
+    gps = lal_time(gps_ns) + source.time
     sidereal = lal.GreenwichMeanSiderealTime(gps)
     return np.array([
         (

@@ -11,7 +11,7 @@ import numpy as np
 from fastsky import __version__
 from fastsky.batch.ledger import Job, Ledger, digest
 from fastsky.batch.pool import Turn, run_jobs
-from fastsky.event import SPIN_NAMES, Event
+from fastsky.event import INTRINSIC_NAMES, Event
 from fastsky.io.atomic import atomic_path
 from fastsky.notices import log
 from fastsky.pipeline import localize
@@ -25,8 +25,6 @@ from fastsky.simulation.report import Line, write_report
 from fastsky.simulation.scores import score
 from fastsky.simulation.search import observed_snr
 from fastsky.waveform import aligned
-
-_INTRINSIC = ("mass1", "mass2", *SPIN_NAMES)
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,14 @@ def _bank(campaign: Campaign, background: Background, folder: Path | None) -> Ba
     if path and path.is_file():
         like = population.extremes()[0]
         rows = np.loadtxt(path, ndmin=2).tolist()
-        return Bank.of([replace(like, **dict(zip(_INTRINSIC, row, strict=True))) for row in rows], spectrum)
+        return Bank.of(
+            [replace(like, **dict(zip(INTRINSIC_NAMES, row, strict=True))) for row in rows], spectrum
+        )
     log.info("%s: placing the template bank", campaign.name)
     templates = place_templates(population, spectrum, match, campaign.seed)
     if path:
         with atomic_path(path) as draft:
-            np.savetxt(draft, [[getattr(each, name) for name in _INTRINSIC] for each in templates])
+            np.savetxt(draft, [[getattr(each, name) for name in INTRINSIC_NAMES] for each in templates])
     return Bank.of(templates, spectrum)
 
 
@@ -77,10 +77,10 @@ def campaign_jobs(campaign: Campaign, cache: Path | None = None) -> list[Job]:
     sources = [Detections(*parts, each, _bank(campaign, each, cache)) for each in backgrounds]
     noise = [
         _hash(
-            *(each.samples for each in event.strain.values()),
-            *(each.values for each in event.spectra.values()),
+            *(one.samples for one in each.event.strain.values()),
+            *(one.values for one in each.spectra.values()),
         )
-        for event in (each.event for each in recorded)
+        for each in recorded
     ]
     jobs = []
     for name, analysis in campaign.analyses.items():

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from fastsky.arrays import Reals
 from fastsky.io.fits import utc
 from fastsky.io.summary import rounded
+from fastsky.io.text import printable
 from fastsky.localization import Localization
 from fastsky.skymap.canvas import no_downloads
 from fastsky.skymap.regions import Regions
@@ -89,7 +90,7 @@ def draw(skymap: SkyMap, notes: Annotations) -> Figure:
 
 
 def _title(notes: Annotations) -> str:
-    name = " ".join("".join(each if each.isprintable() else " " for each in notes.name or "").split())
+    name = " ".join(printable(notes.name or "").split())
     if len(name) > 60:
         name = name[:57] + "..."
     return f"Event {name}" if name.isdigit() else name or "Sky localization"

@@ -8,6 +8,7 @@ import numpy as np
 from fastsky.io.galaxies import Galaxies
 from fastsky.io.maps import MapFile
 from fastsky.io.summary import rounded
+from fastsky.io.text import printable
 from fastsky.skymap.regions import Regions
 from fastsky.skymap.volumes import Volumes
 
@@ -82,9 +83,9 @@ class Report:
 
 def report_lines(report: dict[str, Any]) -> list[str]:
     """The overview for a terminal, with its "coordinates" and "galaxies" if it has them."""
-    lines = [f"Event     {_one_line(report['id'])}"] if report["id"] else []
+    lines = [f"Event     {printable(report['id'])}"] if report["id"] else []
     if report["detectors"]:
-        lines.append(f"Detectors {_one_line(', '.join(report['detectors']))}")
+        lines.append(f"Detectors {printable(', '.join(report['detectors']))}")
     lines.append("Peak      RA {ra_deg:.2f} deg, Dec {dec_deg:+.2f} deg".format(**report["peak"]))
     if distance := report["distance_mpc"]:
         lines.append(f"Distance  {rounded(distance['mean'])} +/- {rounded(distance['std'])} Mpc")
@@ -115,7 +116,7 @@ def report_lines(report: dict[str, Any]) -> list[str]:
 
 def _place_row(place: dict[str, Any]) -> list[str]:
     return [
-        _one_line(place["name"]),
+        printable(place["name"]),
         str(place["rank"]),
         *_position(place, 4),
         _cell(place["distance_mpc"], ".1f"),
@@ -131,10 +132,6 @@ def _position(entry: dict[str, Any], decimals: int) -> list[str]:
 
 def _cell(value: float, form: str) -> str:
     return format(value, form) if np.isfinite(value) else "-"
-
-
-def _one_line(text: str) -> str:
-    return "".join(each if each.isprintable() else " " for each in text)
 
 
 def _table(header: list[str], rows: list[list[str]]) -> list[str]:

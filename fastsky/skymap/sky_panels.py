@@ -14,6 +14,7 @@ from matplotlib.patheffects import withStroke
 from scipy.ndimage import gaussian_filter
 
 from fastsky.arrays import Integers, Reals
+from fastsky.detectors import unit_vectors
 from fastsky.io.summary import rounded
 from fastsky.skymap.regions import Regions
 from fastsky.skymap.skymap import SkyMap
@@ -55,8 +56,7 @@ def choose_zoom(regions: Regions) -> Zoom | None:
 
 def _enclosing_circle(regions: Regions, cells: Integers) -> tuple[SkyCoord, float]:
     """Nearly the smallest: centred between the two cells farthest apart. The radius is in degrees."""
-    ra, dec = regions.centres(cells)
-    points = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=1)
+    points = unit_vectors(*regions.centres(cells))
     end = points[np.argmin(points @ points[0])]
     x, y, z = middle = end + points[np.argmin(points @ end)]
     cosine = (points @ middle).min() / max(float(np.linalg.norm(middle)), 1e-12)

@@ -1,4 +1,4 @@
-"""How the process starts and ends. Only the standard library is loaded here, so that it acts first."""
+"""How a command's process starts and ends. Only the standard library is loaded, so that this acts first."""
 
 import atexit
 import ctypes
@@ -65,7 +65,7 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
         # Tearing down NumPy and LAL module by module would take a tenth of a whole run.
         try:
             atexit._run_exitfuncs()
-            release_openmp()
+            _release_openmp()
             for stream in (sys.stdout, sys.stderr):
                 with suppress(OSError, AttributeError):
                     stream.flush()
@@ -80,11 +80,33 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
 
 
-def release_openmp() -> None:
+def _release_openmp() -> None:
     """The OpenMP runtime inside ligo.skymap keeps a file in /dev/shm, which only a slow exit would remove."""
     if core := sys.modules.get("ligo.skymap.core"):
         with suppress(OSError, AttributeError):  # a build without OpenMP 5
             ctypes.CDLL(core.__file__).omp_pause_resource_all(_OMP_PAUSE_HARD)
+
+
+@contextmanager
+def offline() -> Iterator[None]:
+    """Libraries first imported inside this block keep their caches in a folder that goes when it ends.
+
+    For commands only: in a user's own program matplotlib should keep that user's settings and fonts.
+    """
+    import tempfile
+
+    with tempfile.TemporaryDirectory(prefix="fastsky-") as folder:
+        changes = dict.fromkeys(("MPLCONFIGDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"), folder)
+        changes |= {"MPLBACKEND": "agg", "MPL_IGNORE_SYSTEM_FONTS": "1"}  # listing them can take seconds
+        before = {name: os.environ[name] for name in changes if name in os.environ}
+        os.environ.update(changes)
+        try:
+            yield
+        finally:
+            for name in changes:
+                os.environ.pop(name, None)
+            os.environ.update(before)
+            _release_openmp()  # a batch worker has no orderly exit in which to do it
 
 
 @contextmanager
