@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from fastsky.arrays import Reals
-from fastsky.sampler.job import ENSEMBLES, Job, Steps, Sums
+from fastsky.sampler.job import CHAINS, Job, Steps, Sums
 from fastsky.sampler.proposal import Urn
 
 _WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
@@ -39,7 +39,7 @@ class _Job(ctypes.Structure):
 
 class _Sums(ctypes.Structure):
     _fields_ = [
-        *_fields(c_void_p, "state kept accepted peak totals scratch"),
+        *_fields(c_void_p, "state kept accepted peak totals"),
         *_fields(c_size_t, "first_bin first_realisation size"),
     ]
 
@@ -82,6 +82,7 @@ def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Real
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip
-    arrays = map(_address, (sums.state, kept, sums.accepted, sums.peak, sums.totals, sums.scratch))
+    arrays = map(_address, (sums.state, kept, sums.accepted, sums.peak, sums.totals))
     out = _Sums(*arrays, sums.sky.size, sums.sky.size + sums.time.size, sums.totals.size)
-    share(kernel, ctypes.byref(packed), ctypes.byref(out), min(threads, ENSEMBLES))
+    if share(kernel, ctypes.byref(packed), ctypes.byref(out), min(threads, CHAINS)):
+        raise MemoryError

@@ -11,9 +11,7 @@ from fastsky.sampler.problem import Problem
 from fastsky.sampler.proposal import Proposal, Urn
 from fastsky.skymap import healpix
 
-# Both are fixed, so that a seed gives the same sums on any number of threads.
-CHAINS = 256
-ENSEMBLES = 16  # the groups of chains that threads take in turn
+CHAINS = 256  # fixed, so that a seed gives the same sums on any number of threads
 
 # A chain's state. The orientation is the two complex circular amplitudes for the dominant mode,
 # and otherwise exp(2i psi) and exp(i g).
@@ -73,7 +71,6 @@ class Sums:
     sky: Reals  # (cell, SUMS)
     time: Reals  # weight: (bin,)
     realisation: Reals  # weight: (realisation,)
-    scratch: Reals  # room for each ensemble's own totals; a thread touches a row or two
 
     @classmethod
     def empty(cls, proposal: Proposal) -> Self:
@@ -91,7 +88,6 @@ class Sums:
             sky=totals[:first_bin].reshape(-1, SUMS),
             time=totals[first_bin:first_realisation],
             realisation=totals[first_realisation:],
-            scratch=np.empty((ENSEMBLES, len(totals))),
         )
 
 

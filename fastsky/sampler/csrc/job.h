@@ -35,7 +35,6 @@ typedef struct {
     float *kept;            /* (FIELDS, steps / stride, CHAINS) */
     float *accepted, *peak; /* the number of moves, and the largest log weight: (CHAINS,) */
     double *totals;         /* the sky's (cell, SUMS), then each time bin's weight, then each realisation's */
-    double *scratch;        /* (ENSEMBLES, size) */
     size_t first_bin, first_realisation, size; /* within totals */
 } Sums;
 

@@ -1,6 +1,7 @@
 /* Shares the ensembles among threads. Each ensemble has totals of its own, which are added in a fixed order
    whichever finishes first, so the rounding is the same on any number of threads. */
 #include <pthread.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "job.h"
@@ -12,7 +13,7 @@ typedef struct {
     pthread_mutex_t lock; /* over what follows, and the totals */
     int started, added, spares;
     double *finished[ENSEMBLES];
-    double *spare[ENSEMBLES]; /* rows of the scratch, as a stack: the last one freed is still in the cache */
+    double *spare[ENSEMBLES]; /* a stack, so that few are ever touched and those stay in the cache */
 } Team;
 
 static void add_finished(Team *team) {
@@ -41,18 +42,26 @@ static void *work(void *argument) {
     return NULL;
 }
 
-/* No thread outlives the call, so the process may fork afterwards. */
-void fastsky_run(Kernel *kernel, const Job *job, const Sums *sums, int threads) {
-    Team team = {.kernel = kernel, .job = job, .sums = sums, .lock = PTHREAD_MUTEX_INITIALIZER};
-    for (; team.spares < ENSEMBLES; team.spares++) team.spare[team.spares] = sums->scratch + team.spares * sums->size;
+static void work_together(Team *team, int threads) {
     pthread_t others[ENSEMBLES];
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, 1 << 20); /* some systems' default barely holds a batch of moves */
     int count = 0;
     /* If the system refuses a thread, the rest do its work. */
-    while (count + 1 < threads && !pthread_create(others + count, &attributes, work, &team)) count++;
-    work(&team);
+    while (count + 1 < threads && !pthread_create(others + count, &attributes, work, team)) count++;
+    work(team);
     while (count) pthread_join(others[--count], NULL);
     pthread_attr_destroy(&attributes);
+}
+
+/* Returns 0, or 1 if memory ran out. No thread outlives the call, so the process may fork afterwards. */
+int fastsky_run(Kernel *kernel, const Job *job, const Sums *sums, int threads) {
+    Team team = {.kernel = kernel, .job = job, .sums = sums, .lock = PTHREAD_MUTEX_INITIALIZER, .spares = ENSEMBLES};
+    int failed = 0;
+    /* The first blocks go on top: they are the likeliest to be memory that has been used before. */
+    for (int k = ENSEMBLES; k--;) failed |= !(team.spare[k] = malloc(sums->size * sizeof(double)));
+    if (!failed) work_together(&team, threads < ENSEMBLES ? threads : ENSEMBLES);
+    for (int k = 0; k < ENSEMBLES; k++) free(team.spare[k]);
+    return failed;
 }
