@@ -52,7 +52,7 @@ class Posterior:
             heaviest = 10 * self.masses.chirp_mass[1]
             box = rng.uniform([0, 0, -1, -1], [heaviest, heaviest, 1, 1], (2000 * count, 4))
             templates = map(self._with_masses, box[self._allowed_masses(box)][:count])
-            x[:, MASSES] = [replace(self.masses, template=template).centre for template in templates]
+            x[:, MASSES] = [self.masses.point_of(template) for template in templates]
         population = {"x": x, "waveform": self.waveforms(x)}
         sizes = {"calibration": self.calibration, "spectrum": self.spectrum and self.spectrum.process}
         for name, prior in sizes.items():
@@ -130,9 +130,8 @@ class Posterior:
         terms = np.exp(np.maximum(exponent - top, -60)) * half * _NODE_WEIGHTS
         total, first, second = (part.sum(axis=(1, 2)) for part in (terms, terms / u, terms / u / u))
         scale = 3 / self.max_distance**3 / len(_TWO_PSI)
-        return top.ravel() + np.log(total.astype(float) * scale), np.column_stack([first, second]) / total[
-            :, None
-        ]
+        moments = np.column_stack([first, second]) / total[:, None]
+        return top.ravel() + np.log(total.astype(float) * scale), moments
 
     def _geometry(self, x: Reals) -> tuple[Complexes, Reals]:
         network, sky = Network.at(self.data.detectors, self.data.gps_ns), (x[:, RA], np.arcsin(x[:, SIN_DEC]))
@@ -209,9 +208,8 @@ class Sampler:
     def _differential(self, columns: slice) -> None:
         """Step by a random share of the difference between two other particles, in some of the columns."""
         x, rng = self.population["x"], self.rng
-        step = (x[rng.permutation(len(x))] - x[rng.permutation(len(x))]) * rng.choice(
-            [1, 0.5, 0.25, 0.1, 0.03], (len(x), 1)
-        )
+        step = x[rng.permutation(len(x))] - x[rng.permutation(len(x))]
+        step *= rng.choice([1, 0.5, 0.25, 0.1, 0.03], (len(x), 1))
         new_waveform = columns.stop is None
         if new_waveform:  # half of these leave the sky alone, and some turn the orbit by half or flip it
             step[rng.random(len(x)) < 0.5, :ARRIVAL] = 0

@@ -1,7 +1,6 @@
 """Detector geometry in equatorial axes, in LAL's conventions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import lal
@@ -10,6 +9,7 @@ import numpy as np
 from fastsky.arrays import Complexes, Reals
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
+from fastsky.records import record
 
 # LAL also lists a placeholder and a null stream, which respond to nothing.
 KNOWN_DETECTORS = tuple(
@@ -40,7 +40,7 @@ def unit_vectors(ra: Reals, dec: Reals) -> Reals:
     return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
-@dataclass(frozen=True)
+@record
 class Network:
     """The detectors as they stood at the trigger time."""
 

@@ -1,12 +1,13 @@
 """Flags that several commands share, and what they mean. Nothing heavy loads until they are parsed."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from fastsky.errors import InputError
+from fastsky.records import record
 
 if TYPE_CHECKING:
     from fastsky.settings import Settings
@@ -38,7 +39,7 @@ TEMPLATE_FLAGS = ("approximant", "f_low", "f_high")
 SOURCE_FLAGS = ("strain", "psd", "asd", "channel", "calibration")
 
 
-@dataclass(frozen=True)
+@record
 class Choices:
     """What the shared flags ask for."""
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastsky.arrays import Complexes, Reals
 from fastsky.event import Template
+from fastsky.records import record
 
 
-@dataclass(frozen=True)
+@record
 class Band:
     """The frequencies (first + k) * step, for k below count."""
 
@@ -32,7 +33,7 @@ class Gate:
     loudness: float | None = None  # the glitch's SNR in its loudest octave; None for a manual gate
 
 
-@dataclass(frozen=True)
+@record
 class ConditionedData:
     """Every detector on one frequency grid, so that (a|b) = Re sum(weights * a * conj(b))."""
 

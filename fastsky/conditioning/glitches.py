@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fastsky.conditioning.stream import CELL, MERGER_REACH, Scan, Stream
 from fastsky.event import NANOSECONDS
 from fastsky.gps import rough_gps
 from fastsky.notices import log, warn
+from fastsky.records import record
 
 _MOST_ROUNDS = 24
 _MOST_LOST = 0.6  # of the template's squared SNR in a detector
@@ -23,7 +24,7 @@ _ARRIVALS = (-0.03, 0.0, 0.03)  # seconds from the trigger
 _SLACK = 8  # cells by which a real signal may run ahead of its template, or behind
 
 
-@dataclass(frozen=True)
+@record
 class Search:
     """What the hunt for glitches needs to know about the event."""
 

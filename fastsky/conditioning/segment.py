@@ -1,7 +1,6 @@
 """Which samples of each detector are analysed, and which frequencies of the template they hold."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS, Strain, Template, Trigger
 from fastsky.gps import rough_gps
 from fastsky.notices import log, warn
+from fastsky.records import record
 
 LONGEST_SIGNAL = 2040.0  # seconds: f_low is raised to keep within it
 _TAPER = 1.0  # seconds, where there is room
@@ -26,7 +26,7 @@ class UnusableError(Exception):
     """This detector has nothing to give, though others may. The message is a clause that says why."""
 
 
-@dataclass(frozen=True)
+@record
 class Segment:
     """An unbroken run of one detector's samples. Times are in seconds from the trigger."""
 

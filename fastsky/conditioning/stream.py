@@ -1,7 +1,7 @@
 """One detector's data on the common band, and a look at them in time and frequency."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,13 +12,14 @@ from fastsky.conditioning.fourier import RAMP_POWER, phasors
 from fastsky.conditioning.segment import Hole, Segment
 from fastsky.likelihood.overlaps import Zoom, fast_length
 from fastsky.likelihood.timegrid import TimeGrid
+from fastsky.records import record
 
 CELL = 1 / 64  # seconds: the time resolution of a scan
 MERGER_REACH = 0.15  # seconds from the trigger within which a merger is sought
 _SETTLING = 0.5  # seconds beside a taper in which the whitened data still feel it
 
 
-@dataclass(frozen=True)
+@record
 class Stream:
     name: str
     segment: Segment
@@ -53,7 +54,7 @@ class Stream:
         return series[best] / (self.power(waveform) or 1.0) * waveform * phasors(self.band, -grid.times[best])
 
 
-@dataclass(frozen=True)
+@record
 class Scan:
     """Whitened data through overlapping octave filters. Each filter's output is an SNR, like z(t)."""
 

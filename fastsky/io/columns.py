@@ -1,7 +1,6 @@
 """Columns of numbers in a text file, as programs and spreadsheets write them."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.io.paths import PathLike
 from fastsky.io.text import plain
+from fastsky.records import record
 
 _HEADER_LIMIT = 1000  # lines
 _LINE_LIMIT = 10_000  # characters
@@ -18,7 +18,7 @@ _BROKEN_ROW = re.compile(r"[^#%][^,;\t]*[,;\t]\s*[0-9][0-9.,]*+[eE][-+][0-9]+([,
 _SPELLING = str.maketrans({"D": "e", "d": "e"})
 
 
-@dataclass(frozen=True)
+@record
 class Columns:
     header: list[str]  # the lines above the numbers, without blank ones
     values: Reals  # (row, column); an empty cell is NaN

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 from fastsky.arrays import Booleans, Reals, runs
 from fastsky.errors import InputError
 from fastsky.event import NANOSECONDS
 from fastsky.gps import is_gps
+from fastsky.records import record
 
 Span = tuple[int, int]  # GPS nanoseconds; the end is excluded
 Stretch = tuple[int, int, str]  # a span, and what is the matter with it
@@ -16,7 +17,7 @@ RATE_RANGE = (16.0, 2.0**20)  # Hz
 SAMPLE_LIMIT = 2**27  # per detector, in the span that is read
 
 
-@dataclass(frozen=True)
+@record
 class Request:
     span: Span
     detector: str | None = None  # from an IFO: prefix
@@ -25,7 +26,7 @@ class Request:
     check_quality: bool = True
 
 
-@dataclass(frozen=True)
+@record
 class Flags:
     vetoes: tuple[Stretch, ...] = ()
     injections: tuple[Stretch, ...] = ()
@@ -34,7 +35,7 @@ class Flags:
         return Flags(self.vetoes + other.vetoes, self.injections + other.injections)
 
 
-@dataclass(frozen=True)
+@record
 class Piece:
     detector: str
     source: str
@@ -45,7 +46,7 @@ class Piece:
     flags: Flags = Flags()
 
 
-@dataclass(frozen=True)
+@record
 class Axis:
     """When a stored series' samples were taken."""
 

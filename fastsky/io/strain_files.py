@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 from fastsky.errors import InputError
@@ -12,6 +11,7 @@ from fastsky.gps import parse_gps
 from fastsky.io.paths import PathLike, expand, known_detectors, local_path, split_detector
 from fastsky.io.pieces import Span
 from fastsky.io.text import GZIP_MAGIC, decode, read_text, reading
+from fastsky.records import record
 
 _FOLDER_DEPTH = 4
 # As in H-H1_llhoft-1400000000-1.gwf.
@@ -22,7 +22,7 @@ _LCF = re.compile(rf"(\S+)\s+(\S+)\s+({_TIME}|-)\s+({_TIME}|-)\s+(\S*[/.][^0-9\s
 _FFL = re.compile(rf"(.*?[^0-9\s.,;+eE-].*?)\s+({_TIME})\s+({_TIME})(?:\s+{_TIME}){{0,2}}")
 
 
-@dataclass(frozen=True)
+@record
 class StrainFile:
     """A file, and what is known of it without opening it."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -10,11 +9,12 @@ import numpy as np
 from fastsky.arrays import Complexes, Reals
 from fastsky.detectors import Network
 from fastsky.notices import warn
+from fastsky.records import record
 
 CLEAR_SNR = 6.0  # noise alone reaches this within a second about once in 100,000 tries
 
 
-@dataclass(frozen=True)
+@record
 class Peak:
     time: float  # seconds from the trigger
     snr: float

@@ -6,7 +6,6 @@ in place of exp(rho x). Only rho and R remain after the integral over r, so one 
 """
 
 import math
-from dataclasses import dataclass
 from functools import cache
 from typing import Self
 
@@ -15,6 +14,7 @@ import numpy as np
 from fastsky.arrays import Reals
 from fastsky.errors import InputError
 from fastsky.likelihood.settings import PriorSettings
+from fastsky.records import record
 
 _HUBBLE_DISTANCE = 299792.458 / 67.74  # Mpc; Planck 2015, as in BAYESTAR
 _MATTER = 0.3089
@@ -22,7 +22,7 @@ _AMPLITUDE_DECADES = 3  # below the largest amplitude; the posterior falls as it
 _SIGMAS = 8.0  # of x around rho, beyond which the likelihood is dropped
 
 
-@dataclass(frozen=True)
+@record
 class DistancePrior:
     """Distances here are in units of `unit` Mpc, the default limit, which keeps float32 in range."""
 
@@ -86,7 +86,7 @@ def log_profile(snr: Reals, optimal: Reals, free_phase: bool) -> Reals:
     return profile + np.interp(1 / (1 + y), *_bessel_table()) - 0.5 * np.log(1 + 2 * np.pi * y)
 
 
-@dataclass(frozen=True)
+@record
 class DistanceTable:
     """On a grid of rho and ln R: ln of the marginal likelihood less max(rho, 0)^2 / 2, ln E[r], and
     E[r^2] / E[r]^2. In these forms they are nearly linear. A fourth value is padding for the kernel.

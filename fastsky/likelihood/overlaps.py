@@ -1,7 +1,7 @@
 """The inner products between the data and a basis, after which no frequency array is needed."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from fastsky.arrays import Complexes, Reals
 from fastsky.conditioning.data import Band, ConditionedData
 from fastsky.errors import InputError
 from fastsky.likelihood.timegrid import TOLERANCE, SignalSpectrum, TimeGrid, fit_window
+from fastsky.records import record
 
 _CHUNK = 1 << 17  # complex numbers handled at once
 
 
-@dataclass(frozen=True)
+@record
 class Overlaps:
     """Everything that the likelihood needs to know about the data, for signals sum_k c_dk e_k(f)."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import lalsimulation as lalsim
 import numpy as np
@@ -26,6 +26,7 @@ from fastsky.likelihood.overlaps import Overlaps, Zoom, require_power
 from fastsky.likelihood.resample import PASSBAND, resample
 from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
 from fastsky.notices import warn
+from fastsky.records import record
 from fastsky.settings import Settings
 from fastsky.waveform import aligned, approximant, face_on
 
@@ -33,7 +34,7 @@ _PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz res
 _LOUDEST = 1e4  # an SNR above this is a series in other units
 
 
-@dataclass(frozen=True)
+@record
 class _Filter:
     """The template in one detector's noise."""
 
@@ -53,7 +54,7 @@ class _Filter:
         return min(max(mean, float(frequencies[self.power > 0][-1]) - reach), float(frequencies[0]) + reach)
 
 
-@dataclass(frozen=True)
+@record
 class _Measured:
     """A search's z(t), without any padding. Times are in seconds from the trigger."""
 
@@ -72,7 +73,7 @@ class _Measured:
         return resample(self.values, self.grid.start, self.grid.step, carrier, grid.times)
 
 
-@dataclass(frozen=True)
+@record
 class _Rebuilt:
     """The z(t) that a search's peak implies, were there no noise away from it."""
 

@@ -1,12 +1,13 @@
 """The posterior as the sampler sees it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from fastsky.arrays import Complexes, Integers, Reals
+from fastsky.records import record
 
 Columns = dict[str, Reals]
 
@@ -15,7 +16,7 @@ def phase_column(realisation: Integers, orbital_phase: Reals) -> Columns:
     return {"phase": orbital_phase}
 
 
-@dataclass(frozen=True)
+@record
 class Target:
     """Overlaps contracted into realisations, over whose index the chains step.
 

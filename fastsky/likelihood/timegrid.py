@@ -1,13 +1,13 @@
 """Where and how finely C(t) is tabulated."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.arrays import Complexes, Reals
 from fastsky.detectors import EARTH_LIGHT_TIME
+from fastsky.records import record
 
 TOLERANCE = 0.01  # of ln L, from interpolation
 REALISATION_TOLERANCE = 0.03  # looser, where every realisation holds its own series
@@ -15,7 +15,7 @@ PEAK_OFFSET = 0.05  # seconds: searches time the peak, which lies up to 39 ms fr
 _CUBIC_ERROR = 3 / 128  # times step^4 times the fourth derivative, at worst
 
 
-@dataclass(frozen=True)
+@record
 class TimeGrid:
     """The times start + k * step, in seconds from the trigger, that serve a prior window on t_a."""
 
@@ -36,7 +36,7 @@ class TimeGrid:
         return self.start + self.step * np.arange(self.count)
 
 
-@dataclass(frozen=True)
+@record
 class SignalSpectrum:
     """Moments of angular frequency, weighted by the whitened signal's power, in the worst detector."""
 

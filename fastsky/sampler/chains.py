@@ -1,7 +1,6 @@
 """Samples the posterior until there is enough, and says whether there is."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from fastsky.arrays import Reals
 from fastsky.likelihood.settings import PriorSettings
 from fastsky.likelihood.target import Target
 from fastsky.notices import warn
+from fastsky.records import record
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
@@ -24,7 +24,7 @@ _MAX_R_HAT = 1.05
 _MAX_CELLS = 30_000  # about 1.3 MB of FITS, which fits in an alert even as base64
 
 
-@dataclass(frozen=True)
+@record
 class Chains:
     problem: Problem
     mesh: Mesh
@@ -45,7 +45,7 @@ class Chains:
         }
 
 
-@dataclass(frozen=True)
+@record
 class Survey:
     log_evidence: float
     realisation_weights: Reals  # each one's share of the posterior

@@ -1,6 +1,5 @@
 """From the chains' states to physical parameters, in double precision."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ from fastsky.arrays import Complexes, Integers, Reals
 from fastsky.event import NANOSECONDS
 from fastsky.likelihood.distance import draw_distances
 from fastsky.likelihood.timegrid import stencil
+from fastsky.records import record
 from fastsky.sampler.job import FIELDS, LONGITUDE, OFFSET, ORIENTATION, REALISATION, RING, TIME
 from fastsky.sampler.problem import Problem
 from fastsky.skymap import healpix
@@ -16,7 +16,7 @@ from fastsky.skymap import healpix
 _CHUNK = 2000  # rows at once
 
 
-@dataclass(frozen=True)
+@record
 class Draws:
     """Each array is (draw,) or (draw, detector, ...). The signal is sum_k coefficients e_k, at 1 Mpc."""
 

@@ -1,12 +1,12 @@
 """What a kernel is given and what it fills in. csrc/job.h is the same in C."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.arrays import Reals
+from fastsky.records import record
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.proposal import Proposal, Urn
 from fastsky.skymap import healpix
@@ -22,7 +22,7 @@ COUNT, WEIGHT, WEIGHT_SQUARED, DISTANCE, DISTANCE_SQUARED, SUMS = range(6)
 IMPOSSIBLE = -1e30  # as a log weight
 
 
-@dataclass(frozen=True)
+@record
 class Job:
     """A fixed proposal for the posterior with its likelihood raised to the power `heat`."""
 
@@ -50,7 +50,7 @@ class Job:
         return cls(problem, proposal, heat, log_scale, sky, time, realisation, cells)
 
 
-@dataclass(frozen=True)
+@record
 class Steps:
     """A run of steps. A chain's random numbers depend only on the seed, its number and the step's."""
 
@@ -60,7 +60,7 @@ class Steps:
     stride: int  # the state is kept after each this many
 
 
-@dataclass(frozen=True)
+@record
 class Sums:
     """The chains' states, and running totals over all that they have proposed."""
 

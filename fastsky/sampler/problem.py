@@ -1,7 +1,6 @@
 """A target and its prior, laid out for the kernel."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,12 +10,13 @@ from fastsky.detectors import Network
 from fastsky.likelihood.distance import DistancePrior, DistanceTable
 from fastsky.likelihood.settings import PriorSettings
 from fastsky.likelihood.target import Target
+from fastsky.records import record
 
 MAX_HARMONICS = 6
 MAX_OUTCOMES = 65535  # of any one urn: tickets are 16-bit
 
 
-@dataclass(frozen=True)
+@record
 class Problem:
     """Times count samples of the series, and distances count `distance.unit`. Arrays are single precision."""
 

@@ -1,12 +1,13 @@
 """Where the chains propose to go: a sky cell, an arrival time and a realisation, each from its own urn."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
+from fastsky.records import record
 from fastsky.sampler.problem import Problem
 from fastsky.skymap.mesh import MIN_ORDER, Mesh
 
@@ -15,7 +16,7 @@ _MEMORY = 0.15  # the last proposal
 _WINGS = 0.15  # the square root of the density found
 
 
-@dataclass(frozen=True)
+@record
 class Urn:
     """A discrete distribution, drawn by picking a ticket. Every outcome has one, so none is ruled out."""
 
@@ -31,7 +32,7 @@ class Urn:
         return cls(tickets, probability, (log_prior - np.log(probability)).astype(np.float32))
 
 
-@dataclass(frozen=True)
+@record
 class Proposal:
     """The beliefs are normalised masses. Time is the arrival at `Problem.centre`, less the lag."""
 

@@ -1,16 +1,16 @@
 """What the weights of all the proposals say about the posterior."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.arrays import Reals
+from fastsky.records import record
 from fastsky.sampler.job import COUNT, DISTANCE, DISTANCE_SQUARED, WEIGHT, WEIGHT_SQUARED, Job, Sums
 
 
-@dataclass(frozen=True)
+@record
 class Tally:
     sky: Reals  # posterior mass: (cell,)
     cell_samples: Reals  # the effective number of proposals behind each: (cell,)

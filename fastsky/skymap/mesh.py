@@ -1,12 +1,12 @@
 """A partition of the sky into HEALPix cells of mixed order."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from fastsky.arrays import Integers, Reals
+from fastsky.records import record
 
 MIN_ORDER = 3
 MAX_ORDER = 11  # alert pipelines flatten a map at its finest order, which takes 1.6 GB at 11
@@ -14,7 +14,7 @@ _QUARTERS = np.arange(5)
 _EVENNESS = 0.4  # cells have equal mass x area^this: 0 would leave the wings coarse
 
 
-@dataclass(frozen=True)
+@record
 class Mesh:
     """The cells in order along the NESTED curve, so that any cell of any order is a run of them."""
 
