@@ -188,6 +188,7 @@ def test_astronomers_formats_with_units_and_redshifts(form):
         ("ra,dec,distance (Mly)\n1,2,3\n", "Mly"),
         ('ra,dec,name\n1,2,"a\n3,4,b\n5,6,c\n', "quote"),
         ("ra,dec,z\n1,2,17.5\n", "redshift"),
+        ("ra;dec;distance\n10,5;20;1.500\n", "no thousands separator"),
     ],
 )
 def test_bad_galaxy_table(capsys, text, words):

@@ -180,6 +180,9 @@ def _roles(header: Row) -> dict[str, tuple[int, float]]:
 
 def _galaxies(header: Row, rows: list[tuple[str, Row]]) -> Galaxies:
     roles = _roles(header)
+    decimal_commas = any("," in row[roles[role][0]] for _, row in rows for role in ("ra", "dec"))
+    # 1,234 may be either number, and so may 1.234 where the coordinates have decimal commas.
+    ambiguous = re.compile(rf"[1-9]\d{{0,2}}[{'.,' if decimal_commas else ','}]\d{{3}}")
 
     def column(role: str, low: float, high: float, expected: str) -> Reals:
         place, factor = roles[role]
@@ -187,7 +190,8 @@ def _galaxies(header: Row, rows: list[tuple[str, Row]]) -> Galaxies:
         for index, (where, row) in enumerate(rows):
             cell = row[place].strip()
             blank = role not in ("ra", "dec") and cell.lower() in _BLANKS
-            values[index] = np.nan if blank else _number(cell, role, factor)
+            unclear = role == "distance" and ambiguous.fullmatch(cell)
+            values[index] = np.nan if blank or unclear else _number(cell, role, factor)
             if not (blank or low <= values[index] <= high):
                 raise InputError(f"{where}: {role} {cell[:30]!r} must be {expected}.")
         return values
@@ -210,8 +214,6 @@ def _galaxies(header: Row, rows: list[tuple[str, Row]]) -> Galaxies:
 def _number(cell: str, role: str, factor: float) -> float:
     """NaN if the cell is no number. Sexagesimal right ascension is in hours, unless marked as degrees."""
     cell = cell.replace("\u2212", "-").replace("\u2013", "-")
-    if role == "distance" and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
-        return np.nan  # 1,234 may be either number
     if "," in cell and "." in cell:
         cell = cell.replace(min(",.", key=cell.rfind), "")
     cell = cell.replace(",", ".")
