@@ -103,13 +103,12 @@ def study(root: Path, count: int) -> dict[str, bool]:
     rows, maps = table(output), sorted(output.glob("*.fits"))
     named = {line.split(": ")[1] for line in messages.splitlines() if line.startswith("Failed: ")}
     strays = [*output.glob(".fastsky/scratch/*"), *output.glob(".*.tmp")]
-    sound = sum(map(valid, maps))
+    sound, done = sum(map(valid, maps)), sum(row["status"] == "done" for row in rows.values())
     checks = {
         f"exit codes {codes}": codes == [-9, -9, -9, 2],
         f"{sound} valid maps of {len(maps)}": sound == len(maps) == good,
         f"{len(named)} named failures": named == broken == {name for name in rows if rows[name]["error"]},
-        f"{len(rows)} rows": len(rows) == count
-        and sum(row["status"] == "done" for row in rows.values()) == good,
+        f"{len(rows)} rows": (len(rows), done) == (count, good),
         f"{orphans} orphans, {len(strays)} unfinished files": not orphans and not strays,
         f"memory from {sizes[1]:.0f} to {sizes[-1]:.0f} MB in the last run": sizes[-1] <= GROWTH * sizes[1],
     }

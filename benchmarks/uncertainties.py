@@ -6,8 +6,9 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
-from harness import DATA, heading, require_data, row
+from harness import case_files, heading, require_data, row
 
+from fastsky import read_event
 from fastsky.models.refine import refine
 from fastsky.pipeline import localize
 
@@ -49,7 +50,7 @@ def refinement() -> None:
 def areas() -> None:
     heading("90% area, square degrees", "Case", *MODELS, "Total variation between seeds")
     for case in CASES:
-        event = helpers.read_case(DATA / "cases" / case)
+        event = read_event(*case_files(case))
         maps = [
             localize(event, helpers.settings_with(None, marginalize=names)).skymap
             for names in MODELS.values()

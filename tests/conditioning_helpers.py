@@ -33,9 +33,8 @@ def snr_series(event, **settings):
 
 def times(event, name):
     strain = event.strain[name]
-    return (strain.start_ns - event.trigger.gps_ns) / NANOSECONDS + np.arange(
-        len(strain.samples)
-    ) / strain.rate
+    start = (strain.start_ns - event.trigger.gps_ns) / NANOSECONDS
+    return start + np.arange(len(strain.samples)) / strain.rate
 
 
 def with_strain(event, name, **changes):
@@ -75,13 +74,12 @@ def with_glitch(event, name, time, snr, frequency=90.0, width=0.01):
     offset, rate, spectrum = times(event, name) - time, event.strain[name].rate, event.spectra[name]
     shape = np.exp(-((offset / width) ** 2)) * np.cos(2 * np.pi * frequency * offset)
     frequencies = np.fft.rfftfreq(len(offset), 1 / rate)
-    power = np.abs(np.fft.rfft(shape) / rate) ** 2 / np.interp(
-        frequencies, spectrum.frequencies, spectrum.values
-    )
+    noise = np.interp(frequencies, spectrum.frequencies, spectrum.values)
+    power = np.abs(np.fft.rfft(shape) / rate) ** 2 / noise
     return added(event, name, shape * snr / np.sqrt(4 * frequencies[1] * power[frequencies > 20].sum()))
 
 
-def real_event(shared, name, psd=True):
+def real_event(shared, name, psd=True, **options):
     folder = shared / "cases" / name
     spectra = [f"{path.name[:2]}:{path}" for path in folder.glob("*-psd.txt")] if psd else []
-    return read_event(folder / "trigger.json", [str(folder / "*.hdf5")], spectra)
+    return read_event(folder / "trigger.json", [str(folder / "*.hdf5")], spectra, **options)

@@ -7,7 +7,6 @@ from scipy.optimize import brentq
 
 from fastsky.conditioning.condition import condition
 from fastsky.event import Template
-from fastsky.io.event import read_event
 from fastsky.likelihood.direct import signal
 from fastsky.models.marginal import MarginalModel
 from fastsky.models.settings import ModelSettings
@@ -33,11 +32,6 @@ def settings_with(effective_samples=20_000, seed=0, **model):
 
 def conditioned(template, snr, detectors=("H1", "L1", "V1"), **options):
     return condition(simulate(template, detectors, snr=snr, **options)[0], Settings().conditioning)
-
-
-def read_case(folder, **options):
-    spectra = [f"{path.name[:2]}:{path}" for path in folder.glob("??-psd.txt")]
-    return read_event(str(folder / "trigger.json"), [str(folder / "*.hdf5")], spectra, **options)
 
 
 def peak_snrs(data, template, strain):

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from conditioning_helpers import real_event
 from curves_helpers import (
     BLACK_HOLES,
     conditioned,
     likelihood_errors,
-    read_case,
     settings_with,
     total_variation,
 )
@@ -51,7 +51,7 @@ def test_the_default_errors_are_four_percent_and_four_degrees():
 
 
 def test_calibration_widens_the_papers_map_and_zero_errors_give_it_back(shared):
-    event = read_case(shared / "cases/paper-calibration")
+    event = real_event(shared, "paper-calibration")
     wide = settings_with(300_000, marginalize=("calibration",))
     exact = replace(wide, model=replace(wide.model, calibration_amplitude=0, calibration_phase_deg=0))
     plain, wide, exact = (localize(event, settings) for settings in (settings_with(300_000), wide, exact))
@@ -93,8 +93,7 @@ def test_an_envelope_undoes_an_injected_error_only_the_right_way_round(right, wr
 
 
 def test_real_envelopes_match_the_direct_likelihood(shared):
-    folder = shared / "cases/GW170817"
-    event = read_case(folder, calibration=[str(folder / "other/*_CalEnv.txt")])
+    event = real_event(shared, "GW170817", calibration=shared / "cases/GW170817/other/*_CalEnv.txt")
     settings = settings_with(realisations=128, calibration_convention={"V1": "template"})
     errors = likelihood_errors(condition(event, settings.conditioning), settings, event.calibration)
     assert np.abs(errors).max() < 0.1

@@ -104,9 +104,10 @@ def test_a_narrow_psd_is_not_extrapolated(event):
     data, warnings = conditioned(scaled(event, lambda f: 1.0 * ((f >= 30) & (f <= 300))))
     assert used(data)[[0, -1]] == pytest.approx([30, 300], abs=0.1)
     assert "usable only from 30 to 300 Hz" in warnings[0]
-    assert not conditioned(scaled(event, lambda f: 1.0 * ((f > 20) & (f < 800))))[
-        1
-    ]  # a bin short at each end
+    _, warnings = conditioned(
+        scaled(event, lambda f: 1.0 * ((f > 20) & (f < 800)))
+    )  # a bin short at each end
+    assert not warnings
 
 
 def test_a_power_law_is_interpolated_exactly():

@@ -37,9 +37,8 @@ def posterior(settings, snr, amplitude, free_phase):
     if settings.cosmology:
         prior *= comoving_share(settings.max_distance)(1000 * r)
     x = amplitude / r
-    return r, prior / prior.sum() * np.exp(-((x - snr) ** 2) / 2) * (
-        special.i0e(snr * x) if free_phase else 1
-    )
+    likelihood = np.exp(-((x - snr) ** 2) / 2) * (special.i0e(snr * x) if free_phase else 1)
+    return r, prior / prior.sum() * likelihood
 
 
 @pytest.mark.parametrize("settings", PRIORS)

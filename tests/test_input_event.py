@@ -54,9 +54,8 @@ def test_files_may_be_named_by_list_mapping_or_alone(folder):
 def test_spectra_are_given_for_all_detectors_or_for_none(folder):
     one = [folder / "H1-psd.txt"]
     assert "L1 has strain but no PSD" in refusal(read_event, TRIGGER, folder, one)
-    assert list(read_event(TRIGGER, folder, one, settings=settings(disable_detectors=("L1",))).strain) == [
-        "H1"
-    ]
+    alone = read_event(TRIGGER, folder, one, settings=settings(disable_detectors=("L1",)))
+    assert list(alone.strain) == ["H1"]
     assert not read_event(TRIGGER, folder).spectra
     spare = read_event(TRIGGER, f"H1:{folder}", [*one, f"V1:{one[0]}"])
     assert list(spare.spectra) == ["H1"]

@@ -289,9 +289,7 @@ def peak_memory(call):
 def test_only_the_span_of_a_long_hdf5_file_is_read(tmp_path):
     rate = 16384
     with h5py.File(path := tmp_path / "H1.hdf5", "w") as file:
-        dataset = file.create_dataset(
-            "strain/Strain", (4096 * rate,), "f8", chunks=(rate,)
-        )  # 537 MB if read whole
+        dataset = file.create_dataset("strain/Strain", (4096 * rate,), "f8", chunks=(rate,))  # 537 MB in all
         dataset.attrs.update(Xstart=START, Xspacing=1 / rate)
         dataset[3000 * rate : 3004 * rate] = samples(3000, 3004, rate)
     strain, peak = peak_memory(lambda: read(path, window=(3000, 3004))["H1"])

@@ -213,24 +213,7 @@ def test_an_external_dtd_is_not_read(tmp_path, coinc_text):
     assert trigger_of(tmp_path, text, coinc_id=7).id == "7"
 
 
-JUNK = [
-    "",
-    ",",
-    '"',
-    "\\",
-    "nan",
-    "-1",
-    "0",
-    "1e999",
-    "9" * 30,
-    "<Dim/>",
-    "<Table/>",
-    "[]",
-    "{}",
-    "null",
-    "é",
-    "&#10;",
-]
+JUNK = ["", *',"\\é', "nan", "-1", "0", "1e999", "9" * 30, "<Dim/>", "<Table/>", "[]", "{}", "null", "&#10;"]
 
 
 @pytest.mark.parametrize("kind", ["xml", "base64", "gracedb", "json", "toml", "gzip"])

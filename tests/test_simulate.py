@@ -159,25 +159,10 @@ def test_the_coinc_reads_in_ligo_skymap_and_gives_the_map_of_the_strain(tmp_path
 
 
 def test_the_demo_says_where_the_truth_lies(tmp_path, capsys):
-    skymap, spectra = (
-        str(tmp_path / "demo.fits"),
-        [f"--psd={name}:{tmp_path}/{name}-psd.txt" for name in ("H1", "L1", "V1")],
-    )
+    skymap = str(tmp_path / "demo.fits")
+    data = [f"--strain={tmp_path}/*.gwf", f"--psd={tmp_path}/*-psd.txt"]
     assert run(["simulate", "-o", str(tmp_path), "--zero-noise", "--snr", "40"]) == 0
-    assert (
-        run(
-            [
-                "localize",
-                str(tmp_path / "trigger.json"),
-                "--strain",
-                f"{tmp_path}/*.gwf",
-                *spectra,
-                "-o",
-                skymap,
-            ]
-        )
-        == 0
-    )
+    assert run(["localize", str(tmp_path / "trigger.json"), *data, "-o", skymap]) == 0
     capsys.readouterr()
     assert run(["validate", "--map", skymap, "--truth", str(tmp_path / "truth.json")]) == 0
     contour = capsys.readouterr().out.split("Sky       on the ")[1].split("%")[0]

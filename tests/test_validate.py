@@ -116,12 +116,8 @@ def test_scores_are_those_of_crossmatch():
     skymap = found.skymap
     ra, dec, distance = (found.samples[key][::1000] for key in ("ra", "dec", "distance"))
     # Crossmatch rounds a distance down to its grid, so put ours just above the grid's points.
-    step = (
-        0.006
-        * parameters_to_marginal_moments(
-            skymap.probdensity * skymap.cell_areas, skymap.distmu, skymap.distsigma
-        )[0]
-    )
+    masses = skymap.probdensity * skymap.cell_areas
+    step = 0.006 * parameters_to_marginal_moments(masses, skymap.distmu, skymap.distsigma)[0]
     distance = (np.round(distance / step) + 1e-6) * step
     columns = Table({key.upper(): value for key, value in asdict(skymap).items() if np.ndim(value)})
     theirs = crossmatch(
