@@ -64,9 +64,9 @@ CASES = {
     "harmonics": Case(replace(ALIGNED, approximant="IMRPhenomXHM")),
     "precession": Case(TILTED, forms=("harmonics", "chebyshev", "chebyshev-log")),
     "precession+harmonics": Case(replace(TILTED, approximant="IMRPhenomXPHM"), particles=600, sweeps=9),
-    "calibration": Case(ALIGNED, {"marginalize": ["calibration"]}, 1000, 10),
+    "calibration": Case(ALIGNED, {"marginalize": ["calibration"]}, 1000, 40),
     "psd": Case(ALIGNED, {"marginalize": ["psd"]}),
-    "intrinsic": Case(ALIGNED, {"marginalize": ["intrinsic"]}, 500, 10),
+    "intrinsic": Case(ALIGNED, {"marginalize": ["intrinsic"]}, 500, 40),
     "thorough": Case(ALIGNED, {"marginalize": EVERYTHING, "realisations": 16384}, 500, 36),
     "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 500, 24),
 }
@@ -133,9 +133,10 @@ def study(name: str, effort: float, seed: int) -> bool:
     }
     *_, target, template = maps["harmonics"]
     offset = (target.gps_ns - data.gps_ns) * 1e-9
+    earliest, latest = (target.plain or target).window  # the prior, before any cropping to the peak
     posterior = Posterior(
         replace(data, template=template),
-        (target.window[0] + offset, target.window[1] + offset),
+        (earliest + offset, latest + offset),
         MAX_DISTANCE,
         calibration_prior(data, {}, settings.model) if "calibration" in marginals else None,
         spectrum_prior(data, settings.model) if "psd" in marginals else None,

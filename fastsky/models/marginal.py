@@ -22,7 +22,7 @@ from fastsky.models.pooling import enough_realisations
 from fastsky.settings import Settings
 from fastsky.waveform import face_on
 
-_ENOUGH = 0.1  # of the realisations must carry weight, or more are drawn
+_ENOUGH = 0.25  # of the realisations must carry weight, or more are drawn
 _RULED_OUT = 50  # times at which a detector's SNR^2 is this far below its peak
 
 

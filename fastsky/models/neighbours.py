@@ -37,8 +37,8 @@ from fastsky.waveform import aligned
 _POOLS = 3
 _QUIETER = 0.75  # the guide's signal is fainter than the real one, so that its posterior is the wider
 _BATCH, _VIEWS_EACH = 32, 24
-_LEAST_BATCHES, _MOST_BATCHES = 3, 16
-_ENOUGH, _TOO_FEW = 64, 16  # effective points
+_LEAST_BATCHES, _MOST_BATCHES = 3, 24
+_ENOUGH, _TOO_FEW = 128, 16  # effective points
 
 
 @dataclass(frozen=True)

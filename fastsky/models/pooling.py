@@ -16,7 +16,7 @@ from fastsky.settings import Settings
 
 _MOST_BATCHES = 8
 _MOST_KEPT = MAX_OUTCOMES // _MOST_BATCHES - 1  # of one batch
-_TOO_FEW = 50  # effective realisations
+_TOO_FEW = 100  # effective realisations
 _ARRAYS = ("series", "gram", "log_prior", "log_noise", "time_shift")
 
 
@@ -38,7 +38,7 @@ def enough_realisations(
         if effective >= enough:
             break
     log.info("%d of %d realisations carry weight", effective, len(pooled))
-    if effective < min(_TOO_FEW, enough):
+    if effective < min(_TOO_FEW, enough / 2):
         warn(
             f"Only {effective:.0f} realisations carry weight, so the map may be too narrow. "
             "Raise model.realisations."
