@@ -16,8 +16,8 @@ typedef struct { real re, im; } cplx;
 #define EVENS 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30
 #define ODDS 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31
 #elif WIDTH == 8
-#define EVENS 0, 2, 4, 6, 8, 10, 12, 14
-#define ODDS 1, 3, 5, 7, 9, 11, 13, 15
+#define EVENS 0, 2, 8, 10, 4, 6, 12, 14 /* within each half: AVX2 is slow to cross between them */
+#define ODDS 1, 3, 9, 11, 5, 7, 13, 15
 #else
 #define EVENS 0, 2, 4, 6
 #define ODDS 1, 3, 5, 7
@@ -51,20 +51,34 @@ INLINE real smaller(real a, real b) { return where(a < b, a, b); }
 #endif
 INLINE real clamp(real x, float low, float high) { return smaller(larger(x, all(low)), all(high)); }
 
+#if WIDTH < 16
+INLINE void gather4(const float *base, const int32_t at[WIDTH], real field[4]) {
+    real row[4];
+    UNROLLED for (int k = 0; k < 4; k++) {
+#if WIDTH == 8
+        row[k] = _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(base + at[k])),
+                                      _mm_loadu_ps(base + at[k + 4]), 1);
+#else
+        row[k] = load(base + at[k]);
+#endif
+    }
+    real even[2] = {SHUFFLE(row[0], row[1], EVENS), SHUFFLE(row[2], row[3], EVENS)};
+    real odd[2] = {SHUFFLE(row[0], row[1], ODDS), SHUFFLE(row[2], row[3], ODDS)};
+    field[0] = SHUFFLE(even[0], even[1], EVENS), field[1] = SHUFFLE(odd[0], odd[1], EVENS);
+    field[2] = SHUFFLE(even[0], even[1], ODDS), field[3] = SHUFFLE(odd[0], odd[1], ODDS);
+}
+#endif
+
 /* field[k] = base[index + k] for k below 8. Whole loads and a transposition beat eight gather instructions. */
 INLINE void gather8(const float *base, integer index, real field[8]) {
     int32_t at[WIDTH];
     memcpy(at, &index, sizeof at);
     __asm__("" : "+m"(at)); /* reloading the lanes is cheaper than extracting them */
-    real row[8];
-    UNROLLED for (int k = 0; k < 8; k++) {
 #if WIDTH == 16
+    real row[8];
+    UNROLLED for (int k = 0; k < 8; k++)
         row[k] = _mm512_insertf32x8(_mm512_castps256_ps512(_mm256_loadu_ps(base + at[2 * k])),
                                     _mm256_loadu_ps(base + at[2 * k + 1]), 1);
-#else
-        row[k] = load(base + at[k * WIDTH / 8] + k * WIDTH % 8);
-#endif
-    }
     UNROLLED for (int round = 0; round < 3; round++) {
         UNROLLED for (int k = 0; k < 4; k++) {
             field[k] = SHUFFLE(row[2 * k], row[2 * k + 1], EVENS);
@@ -72,6 +86,10 @@ INLINE void gather8(const float *base, integer index, real field[8]) {
         }
         UNROLLED for (int k = 0; k < 8; k++) row[k] = field[k];
     }
+#else
+    gather4(base, at, field);
+    gather4(base + 4, at, field + 4);
+#endif
 }
 
 #define ROUNDER 12582912.0f /* adding 1.5 * 2^23 rounds to an integer, which the low bits then hold */
