@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := out/demo
 PIP := $(BIN)/python -m pip install -qq
+# As the command does: idle BLAS threads spin, and take cores from the sampler.
+ONE_BLAS_THREAD := OPENBLAS_NUM_THREADS=1
 USER_ENV := .venv/compiled
 DEV_ENV := .venv/installed-dev
 
@@ -39,10 +41,10 @@ accuracy: $(USER_ENV)  ## Hold the maps against exact ones
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
 scaling: $(USER_ENV)  ## How time and memory grow
-	$(BIN)/python benchmarks/scaling.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/scaling.py $(ARGS)
 
 paper: $(USER_ENV)  ## Redraw the paper's figures
-	$(BIN)/python benchmarks/paper.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/paper.py $(ARGS)
 
 catalogue: $(USER_ENV)  ## Compare real events with the catalogue's maps
 	$(BIN)/python benchmarks/catalogue.py $(ARGS)
