@@ -57,6 +57,7 @@ class Case:
     particles: int = 1000
     sweeps: int = 3
     forms: tuple[str, ...] = ("harmonics",)  # of precession: each is held against the same reference
+    runs: int = 1  # pooled, where one run seldom passes between modes and so misjudges their weights
 
 
 CASES = {
@@ -67,8 +68,8 @@ CASES = {
     "calibration": Case(ALIGNED, {"marginalize": ["calibration"]}, 1000, 40),
     "psd": Case(ALIGNED, {"marginalize": ["psd"]}),
     "intrinsic": Case(ALIGNED, {"marginalize": ["intrinsic"]}, 500, 40),
-    "thorough": Case(ALIGNED, {"marginalize": EVERYTHING, "realisations": 16384}, 500, 36),
-    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 500, 24),
+    "thorough": Case(ALIGNED, {"marginalize": EVERYTHING, "realisations": 16384}, 1000, 72),
+    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 1000, 36, runs=4),
 }
 
 
@@ -142,7 +143,10 @@ def study(name: str, effort: float, seed: int) -> bool:
         spectrum_prior(data, settings.model) if "psd" in marginals else None,
         MassPrior.around(template, settings.model) if "intrinsic" in marginals else None,
     )
-    draws, log_evidence = Sampler(posterior, case.particles, seed).run(math.ceil(effort * case.sweeps))
+    sweeps = math.ceil(effort * case.sweeps)
+    runs = [Sampler(posterior, case.particles, seed + run).run(sweeps) for run in range(case.runs)]
+    draws = {key: np.concatenate([found[key] for found, _ in runs]) for key in ("x", "moments")}
+    log_evidence = np.mean([evidence for _, evidence in runs])
     sky = draws["x"][:, RA], np.arcsin(draws["x"][:, SIN_DEC])
     mean, square = draws["moments"].mean(axis=0)
     plain = compare(fast_map(replace(data, template=ALIGNED), load_settings(None, {"prior": prior}))[0], *sky)

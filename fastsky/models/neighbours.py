@@ -36,6 +36,9 @@ from fastsky.waveform import aligned
 
 _POOLS = 3
 _QUIETER = 0.75  # the guide's signal is fainter than the real one, so that its posterior is the wider
+# The whole model has side peaks where the guide sees next to nothing. So this share of the draws follows
+# the guide's likelihood to a low power.
+_WINGS, _WING_POWER = 0.5, 1 / 3
 _BATCH, _VIEWS_EACH = 32, 24
 _LEAST_BATCHES, _MOST_BATCHES = 3, 24
 _ENOUGH, _TOO_FEW = 128, 16  # effective points
@@ -87,6 +90,7 @@ def explore(
     rng = np.random.default_rng([settings.sampler.seed, 3])
     pool, guessed = _candidates(fit, model, settings, rng)
     rough = replace(pool, data=shortened(pool.data), model=model.coarse())
+    wings = normalised((1 - _WING_POWER) * pool.log_prior + _WING_POWER * np.log(guessed + 1e-300))
     chance, expected = guessed, np.zeros(len(guessed))
     tried, log_likelihood, surveys = np.empty(0, int), np.empty(0), []
     for batch in range(_MOST_BATCHES):
@@ -104,7 +108,7 @@ def explore(
         density = _pooled(density, surveys, flat)
         if batch + 1 >= _LEAST_BATCHES and effective >= _ENOUGH:
             break
-        chance = _aimed(pool.points, guessed, tried, flat)
+        chance = (1 - _WINGS) * _aimed(pool.points, guessed, tried, flat) + _WINGS * wings
     log.info("Masses and spins: %d of %d points carry weight", effective, len(tried))
     if effective < _TOO_FEW:
         warn(f"Only {effective:.0f} draws of masses and spins carry weight: the map may be too narrow.")
@@ -149,7 +153,7 @@ def _aimed(points: Reals, guessed: Reals, tried: Integers, weights: Reals) -> Re
         return -5 * np.log1p((offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) / 6)  # Student's t
 
     tilt = log_density(points[tried], weights, 1.2) - log_density(points, guessed, 1.0)
-    return 0.85 * normalised(np.log(guessed + 1e-300) + tilt) + 0.15 * guessed
+    return normalised(np.log(guessed + 1e-300) + tilt)
 
 
 def _pooled(density: ViewDensity, surveys: list[tuple[Views, Reals]], weights: Reals) -> ViewDensity:
