@@ -38,7 +38,7 @@ def enough_realisations(
         if effective >= enough:
             break
     log.info("%d of %d realisations carry weight", effective, len(pooled))
-    if effective < min(_TOO_FEW, enough / 2):
+    if effective < min(_TOO_FEW, enough):
         warn(
             f"Only {effective:.0f} realisations carry weight, so the map may be too narrow. "
             "Raise model.realisations."
