@@ -26,9 +26,10 @@ demo: $(USER_ENV)  ## Simulate the paper's event, localize it and say where the 
 test: $(DEV_ENV)  ## Run the tests
 	$(BIN)/python -m pytest $(ARGS)
 
-lint: $(DEV_ENV)  ## Check style, formatting and types
+lint: $(DEV_ENV)  ## Check style, formatting, layers and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 validate: $(USER_ENV)  ## Run an injection campaign and its P-P test

@@ -9,8 +9,8 @@ from harness import DATA, case_files, compare, heading, require_data, row
 from quadrature import write_exact_map
 
 from fastsky import Event, Settings, Template, load_settings, localize, read_event
+from fastsky.api.results import write_results
 from fastsky.conditioning.condition import condition
-from fastsky.io.results import write_results
 from fastsky.simulation.injection import simulate
 from fastsky.skymap import healpix
 

@@ -19,9 +19,9 @@ import numpy as np
 from ligo.skymap import moc
 from ligo.skymap.io import read_sky_map
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from batch_helpers import EPOCH, FASTSKY, QUICK, alive, cells, make_flat, table, written  # noqa: E402
-from condor_sandbox import run_dag  # noqa: E402
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.helpers.batch import EPOCH, FASTSKY, QUICK, alive, cells, make_flat, table, written  # noqa: E402
+from tests.helpers.condor_sandbox import run_dag  # noqa: E402
 
 KILLS = (0.15, 0.3, 0.45)  # the share of maps on disk at each SIGKILL
 GROWTH = 1.1  # memory is flat if it ends within this factor of where it settled

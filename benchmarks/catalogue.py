@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from skyplots import DPI, draw_contour, flatten, label
 
 from fastsky import load_settings, localize, read_event
-from fastsky.arrays import Reals
+from fastsky.core.arrays import Reals
 
 ORDER = 9
 PIXEL = healpy.nside2pixarea(2**ORDER, degrees=True)

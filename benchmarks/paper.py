@@ -21,15 +21,15 @@ from skyplots import DPI, draw_map
 from fastsky import FastLikelihood, Settings, load_settings, localize
 from fastsky.conditioning.condition import condition
 from fastsky.likelihood import direct
-from fastsky.models.build import build_target
+from fastsky.marginals.build import build_target
 from fastsky.models.modes import fit_basis
 from fastsky.models.precession import Expansion
 from fastsky.sampler.chains import sample
 from fastsky.sampler.problem import Problem
 from fastsky.simulation.scene import load_scene
-from fastsky.simulation.scores import score
 from fastsky.simulation.signal import Source, responses
-from fastsky.waveform import polarisations
+from fastsky.validation.scores import score
+from fastsky.waveforms.generate import polarisations
 
 Rows = Iterator[tuple[str, str, str]]  # quantity, the paper's, ours
 DRAWS = 2000

@@ -15,12 +15,12 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from fastsky import Event, SkyMap, load_settings, localize
-from fastsky.io.maps import read_map
-from fastsky.simulation.campaign import load_campaign
+from fastsky.observing.maps import read_map
 from fastsky.simulation.coinc import write_coinc
-from fastsky.simulation.report import column
-from fastsky.simulation.scores import score
-from fastsky.simulation.validate import campaign_jobs
+from fastsky.validation.campaign import load_campaign
+from fastsky.validation.report import column
+from fastsky.validation.run import campaign_jobs
+from fastsky.validation.scores import score
 
 PEER = "BAYESTAR"
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 from scipy import interpolate, signal, special
 
 from fastsky.conditioning.data import ConditionedData
-from fastsky.waveform import face_on
+from fastsky.waveforms.generate import face_on
 
 _SNR_STEP, _LIMIT_STEP = 0.01, 0.04
 _NEGLIGIBLE = 22  # in ln L, below the loudest point

@@ -22,19 +22,20 @@ import numpy as np
 from reference_sampler import RA, SIN_DEC, Posterior, Sampler
 
 from fastsky import Settings, SkyMap, Template, load_settings
-from fastsky.arrays import Reals
-from fastsky.conditioning.data import Band, ConditionedData
-from fastsky.detectors import unit_vectors
+from fastsky.conditioning.data import ConditionedData
+from fastsky.core.arrays import Reals
+from fastsky.core.detectors import unit_vectors
+from fastsky.dsp.band import Band
 from fastsky.likelihood import direct
 from fastsky.likelihood.target import Target
-from fastsky.models.build import build_target
-from fastsky.models.calibration import calibration_prior
-from fastsky.models.masses import MassPrior
-from fastsky.models.spectrum import spectrum_prior
+from fastsky.marginals.build import build_target
+from fastsky.marginals.curves.calibration import calibration_prior
+from fastsky.marginals.curves.spectrum import spectrum_prior
+from fastsky.marginals.intrinsic.prior import MassPrior
+from fastsky.observing.regions import Regions
 from fastsky.sampler.chains import sample
+from fastsky.sampler.estimate import estimate
 from fastsky.sampler.problem import Problem
-from fastsky.skymap.estimate import estimate
-from fastsky.skymap.regions import Regions
 
 SNR, MAX_DISTANCE = 18.0, 8000.0
 BAND = Band(step=1.0, first=25, count=200)

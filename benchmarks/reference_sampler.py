@@ -12,16 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Complexes, Reals
 from fastsky.conditioning.data import ConditionedData
-from fastsky.detectors import Network
-from fastsky.errors import InputError
-from fastsky.event import Template
-from fastsky.models.calibration import CalibrationPrior
-from fastsky.models.masses import NAMES, MassPrior
-from fastsky.models.scan import Alignment
-from fastsky.models.spectrum import SpectrumPrior
-from fastsky.waveform import polarisations
+from fastsky.core.arrays import Booleans, Complexes, Reals
+from fastsky.core.detectors import Network
+from fastsky.core.errors import InputError
+from fastsky.core.event import Template
+from fastsky.marginals.curves.calibration import CalibrationPrior
+from fastsky.marginals.curves.spectrum import SpectrumPrior
+from fastsky.marginals.intrinsic.prior import NAMES, MassPrior
+from fastsky.marginals.intrinsic.scan import Alignment
+from fastsky.waveforms.generate import polarisations
 
 Population = dict[str, np.ndarray]  # every array has the particles along its first axis
 # The columns of population["x"]. The first three need no new waveform.
@@ -164,7 +164,7 @@ class Posterior:
 class Sampler:
     def __init__(self, posterior: Posterior, count: int, seed: int) -> None:
         self.posterior, self.rng = posterior, np.random.default_rng(seed)
-        self.population, self.heat = posterior.draw(count, self.rng), 0.0
+        self.population, self.beta = posterior.draw(count, self.rng), 0.0
 
     def run(self, sweeps: int) -> tuple[Population, float]:
         """Draws of x and of the distance's moments, from successive sweeps; and ln of the evidence.
@@ -172,7 +172,7 @@ class Sampler:
         `sweeps` is the number of rounds of moves at each step of the cooling.
         """
         log_evidence = 0.0
-        while self.heat < 1:
+        while self.beta < 1:
             log_evidence += self._cool()
             for _ in range(sweeps):
                 self._sweep()
@@ -185,13 +185,13 @@ class Sampler:
     def _cool(self) -> float:
         """Raise the likelihood's power as far as leaves half of the population effective, and resample."""
         values = self.population["log_likelihood"]
-        step = 1 - self.heat
+        step = 1 - self.beta
         while True:
             weights = np.exp(step * (values - values.max()))
             if weights.sum() ** 2 >= 0.5 * len(values) * (weights @ weights):
                 break
             step *= 0.9
-        self.heat = 1.0 if step == 1 - self.heat else self.heat + step
+        self.beta = 1.0 if step == 1 - self.beta else self.beta + step
         marks = (self.rng.random() + np.arange(len(values))) / len(values)
         chosen = np.searchsorted(np.cumsum(weights[:-1]) / weights.sum(), marks)
         self.population = {name: array[chosen] for name, array in self.population.items()}
@@ -243,7 +243,7 @@ class Sampler:
     def _metropolis(self, rows: np.ndarray, changes: Population, log_ratio: Reals) -> None:
         now = {name: array[rows] for name, array in self.population.items()}
         changes |= _in_pieces(self.posterior.evaluate, now | changes)
-        gain = self.heat * (changes["log_likelihood"] - now["log_likelihood"]) + log_ratio
+        gain = self.beta * (changes["log_likelihood"] - now["log_likelihood"]) + log_ratio
         accepted = np.log(self.rng.random(len(rows))) < gain
         for name, array in changes.items():
             self.population[name][rows[accepted]] = array[accepted]

@@ -9,15 +9,15 @@ from harness import heading, row
 
 from fastsky import Settings, Template, localize
 from fastsky.conditioning.condition import condition
-from fastsky.detectors import KNOWN_DETECTORS
-from fastsky.models.build import build_target
+from fastsky.core.detectors import KNOWN_DETECTORS
+from fastsky.marginals.build import build_target
 from fastsky.sampler import compiled
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import CHAINS, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.simulation.injection import simulate
-from fastsky.waveform import duration
+from fastsky.waveforms.generate import duration
 
 HLV = ("H1", "L1", "V1")
 USUAL = Template(20, 15)

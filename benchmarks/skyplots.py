@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from ligo.skymap.postprocess import find_greedy_credible_levels
 
-from fastsky.arrays import Reals
+from fastsky.core.arrays import Reals
 from fastsky.skymap import healpix
 from fastsky.skymap.mesh import MAX_ORDER
 from fastsky.skymap.skymap import SkyMap

@@ -9,11 +9,11 @@ import numpy as np
 from harness import case_files, heading, require_data, row
 
 from fastsky import read_event
-from fastsky.models.refine import refine
+from fastsky.marginals.intrinsic.refine import refine
 from fastsky.pipeline import localize
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-import curves_helpers as helpers  # noqa: E402
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from tests.helpers import curves as helpers  # noqa: E402
 
 BINARIES = helpers.NEUTRON_STARS, helpers.MIXED, helpers.BLACK_HOLES, helpers.HEAVY
 MODELS = {"plain": (), **{name: (name,) for name in helpers.EVERYTHING}, "all three": helpers.EVERYTHING}

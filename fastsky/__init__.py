@@ -15,14 +15,14 @@ _HOMES = {
     "Settings": "settings",
     "load_settings": "settings",
     "read_event": "io.event",
-    "write_results": "io.results",
-    "Event": "event",
-    "Trigger": "event",
-    "Template": "event",
-    "Strain": "event",
-    "Spectrum": "event",
-    "FastLikelihood": "likelihood.fast",
-    "InputError": "errors",
+    "write_results": "api.results",
+    "Event": "core.event",
+    "Trigger": "core.event",
+    "Template": "core.event",
+    "Strain": "core.event",
+    "Spectrum": "core.event",
+    "FastLikelihood": "api.likelihood",
+    "InputError": "core.errors",
 }
 __all__ = sorted(_HOMES)
 

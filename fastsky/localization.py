@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from fastsky.arrays import Complexes, Reals
-from fastsky.conditioning.data import Gate
-from fastsky.event import Template, Trigger
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.event import Gate, Template, Trigger
 from fastsky.skymap.skymap import SkyMap
 
 

@@ -1,0 +1,1 @@
+"""Many triggers to a folder of maps, once or as they appear."""

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
-from fastsky.errors import InputError
-from fastsky.io.paths import FILE_FLAGS
-from fastsky.io.simple_trigger import KEYS
-from fastsky.io.text import read_text
-from fastsky.notices import log
+from fastsky.core.errors import InputError
+from fastsky.core.notices import log
+from fastsky.files.paths import FILE_FLAGS
+from fastsky.files.text import read_text
+from fastsky.io.triggers.simple import KEYS
 
 _MANY = (*FILE_FLAGS, "channel")  # columns that may repeat
 COLUMNS = ("name", "trigger", "coinc_event_id", *_MANY, *KEYS)

@@ -10,18 +10,18 @@ from itertools import accumulate
 from pathlib import Path
 
 from fastsky import __version__
-from fastsky.batch.ledger import Job, digest
 from fastsky.batch.sources import Entry, Sources, absolute
 from fastsky.batch.task import Recipe, Task, open_triggers, problem_with, stamp
 from fastsky.conditioning.segment import needed_span
-from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Trigger
-from fastsky.gps import format_gps, whole_seconds
-from fastsky.io.paths import FILE_FLAGS, expand, split_detector
-from fastsky.io.pieces import Span
-from fastsky.io.strain_files import StrainFile, list_files
-from fastsky.io.trigger_file import TriggerFile
-from fastsky.notices import log
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Trigger
+from fastsky.core.gps import format_gps, whole_seconds
+from fastsky.core.notices import log
+from fastsky.files.paths import FILE_FLAGS, expand, split_detector
+from fastsky.io.strain.files import StrainFile, list_files
+from fastsky.io.strain.pieces import Span
+from fastsky.io.triggers.base import TriggerFile
+from fastsky.jobs.ledger import Job, digest
 
 _AWAITED_PADDING = 2.0  # seconds after the signal: the least that conditioning may be set to use
 

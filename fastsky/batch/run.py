@@ -4,14 +4,14 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 
-from fastsky.batch.ledger import DONE, Ledger, Record
-from fastsky.batch.parts import Workload
 from fastsky.batch.plan import Planner
-from fastsky.batch.pool import failure_lines, run_jobs
 from fastsky.batch.sources import Finder
 from fastsky.batch.table import write_table
 from fastsky.batch.task import Recipe, localize_task, relocate
-from fastsky.notices import log
+from fastsky.core.notices import log
+from fastsky.jobs.ledger import DONE, Ledger, Record
+from fastsky.jobs.parts import Workload
+from fastsky.jobs.pool import failure_lines, run_jobs
 
 
 def batch_workload(finder: Finder, recipe: Recipe, ledger: Ledger) -> Workload:

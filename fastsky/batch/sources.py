@@ -8,10 +8,10 @@ from pathlib import Path
 
 from fastsky.batch.manifest import Row, read_manifest
 from fastsky.batch.task import SUFFIXES, open_triggers, problem_with
-from fastsky.errors import InputError
-from fastsky.io.paths import FILE_FLAGS, split_detector
-from fastsky.io.simple_trigger import KEYS, SimpleTrigger
-from fastsky.io.text import reading
+from fastsky.core.errors import InputError
+from fastsky.files.paths import FILE_FLAGS, split_detector
+from fastsky.files.text import reading
+from fastsky.io.triggers.simple import KEYS, SimpleTrigger
 
 _TRIGGER = re.compile(r"(.+?)\.(json|toml|xml)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _STRAIN = re.compile(r".*\.(gwf|hdf5?|h5)|.*OSC_.*[0-9]\.txt(\.gz)?", re.IGNORECASE)

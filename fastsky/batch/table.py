@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from fastsky.batch.ledger import DONE, Ledger, Record
-from fastsky.io.atomic import atomic_path
+from fastsky.files.atomic import atomic_path
+from fastsky.jobs.ledger import DONE, Ledger, Record
 
 FORMAT_VERSION = 1
 TABLE = "table.csv"

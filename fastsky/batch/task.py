@@ -8,18 +8,18 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from fastsky.batch.pool import Turn
-from fastsky.errors import InputError
-from fastsky.gps import format_gps
+from fastsky.api.results import write_results
+from fastsky.core.errors import InputError
+from fastsky.core.gps import format_gps
+from fastsky.core.notices import collect_warnings
+from fastsky.core.runtime import offline
 from fastsky.io.event import read_event
-from fastsky.io.results import write_results
-from fastsky.io.simple_trigger import SimpleTrigger
-from fastsky.io.summary import summarize
-from fastsky.io.trigger import read_triggers
-from fastsky.io.trigger_file import TriggerFile
-from fastsky.notices import collect_warnings
+from fastsky.io.products.summary import summarize
+from fastsky.io.triggers.base import TriggerFile
+from fastsky.io.triggers.read import read_triggers
+from fastsky.io.triggers.simple import SimpleTrigger
+from fastsky.jobs.pool import Turn
 from fastsky.pipeline import localize
-from fastsky.runtime import offline
 from fastsky.settings import Settings
 
 SUFFIXES = {"map": ".multiorder.fits", "summary": ".summary.json", "samples": ".samples.hdf5", "plot": ".png"}

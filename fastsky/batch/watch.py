@@ -14,15 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from fastsky.batch.ledger import DONE, FAULT, Job, Ledger, Record
 from fastsky.batch.plan import Planner
-from fastsky.batch.pool import Pool
 from fastsky.batch.run import remarks
 from fastsky.batch.sources import Entry, Finder
 from fastsky.batch.table import write_table
 from fastsky.batch.task import Recipe, localize_task, stamp
-from fastsky.errors import InputError
-from fastsky.notices import log
+from fastsky.core.errors import InputError
+from fastsky.core.notices import log
+from fastsky.jobs.ledger import DONE, FAULT, Job, Ledger, Record
+from fastsky.jobs.pool import Pool
 
 _TICK = 0.004  # seconds between looks at the sources' modification times
 _STILL = 1.0  # seconds for which an item must rest, if its format cannot show that it is whole
@@ -200,8 +200,8 @@ def _warm_up() -> None:
     import fastsky.io.gwf
     import fastsky.io.hdf5_strain
     import fastsky.likelihood.series  # noqa: F401
-    from fastsky.event import Template
-    from fastsky.io.fits import map_bytes
+    from fastsky.core.event import Template
+    from fastsky.io.products.fits import map_bytes
     from fastsky.pipeline import localize
     from fastsky.settings import load_settings
     from fastsky.simulation.injection import simulate

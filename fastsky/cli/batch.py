@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastsky.cli.options import FILE, F, parse_options, shared_options, split_commas
-from fastsky.errors import InputError
-from fastsky.runtime import quick_imports
+from fastsky.core.errors import InputError
+from fastsky.core.runtime import quick_imports
 
 if TYPE_CHECKING:
-    from fastsky.batch.ledger import Record
     from fastsky.batch.sources import Finder
     from fastsky.batch.task import Recipe
+    from fastsky.jobs.ledger import Record
 
 
 def batch_options(function: F) -> F:
@@ -58,9 +58,9 @@ def command(sources: tuple[str, ...], output: str, watch: bool, wait: float | No
     if wait is not None and not (watch and wait >= 0):
         raise click.UsageError("--wait takes a number of seconds, and goes with --watch.")
     with quick_imports():
-        from fastsky.batch.ledger import Ledger
         from fastsky.batch.run import batch_workload, run_batch
         from fastsky.batch.table import TABLE
+        from fastsky.jobs.ledger import Ledger
 
     finder, recipe = parse_batch(sources, output, options)
     with Ledger(Path(output)) as ledger:
@@ -80,7 +80,7 @@ def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) ->
     from fastsky.batch.sources import Finder
     from fastsky.batch.table import TABLE
     from fastsky.batch.task import SUFFIXES, Recipe
-    from fastsky.io.atomic import check_outputs
+    from fastsky.files.atomic import check_outputs
 
     if not sources:
         raise click.UsageError("Give a SOURCE: a folder of triggers, a file of coincs or a manifest.")
@@ -97,7 +97,7 @@ def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) ->
 
 def verdict(failures: Sequence["Record"], what: str) -> int:
     """The exit code, and a last line that explains it."""
-    from fastsky.batch.pool import exit_code
+    from fastsky.jobs.pool import exit_code
 
     if failures:
         click.echo(f"Error: {len(failures)} {what}", err=True)

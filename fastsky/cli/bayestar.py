@@ -11,14 +11,14 @@ import click
 
 from fastsky import __version__
 from fastsky.cli.options import FILE, parse_options, prior_options, run_options
-from fastsky.errors import InputError
-from fastsky.io.atomic import check_outputs, make_folder
-from fastsky.notices import log
-from fastsky.runtime import quick_imports
+from fastsky.core.errors import InputError
+from fastsky.core.notices import log
+from fastsky.core.runtime import quick_imports
+from fastsky.files.atomic import check_outputs, make_folder
 
 if TYPE_CHECKING:
-    from fastsky.event import Event
-    from fastsky.io.trigger_file import TriggerFile
+    from fastsky.core.event import Event
+    from fastsky.io.triggers.base import TriggerFile
     from fastsky.settings import Settings
 
 _BANKS = ("o1-uberbank", "o2-uberbank")
@@ -113,9 +113,9 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
         log.setLevel(options["loglevel"])
     with quick_imports():
         import fastsky.io.event  # noqa: F401
-        from fastsky.io.results import write_results
-        from fastsky.io.summary import rounded
-        from fastsky.io.trigger import read_triggers
+        from fastsky.api.results import write_results
+        from fastsky.io.products.summary import rounded
+        from fastsky.io.triggers.read import read_triggers
         from fastsky.pipeline import localize
 
     settings = parse_options(options).settings
@@ -191,7 +191,7 @@ def _check_disabled(file: "TriggerFile", keys: Sequence[str], disabled: Sequence
 
 
 def _submit(arguments: Sequence[str], keys: Sequence[str], output: Path) -> int:
-    from fastsky.batch.submit import submit_commands
+    from fastsky.jobs.submit import submit_commands
 
     if "-" in arguments:
         raise InputError("Jobs cannot read standard input. Give --condor-submit a file.")

@@ -11,18 +11,18 @@ import click
 
 from fastsky.cli.batch import batch_options, parse_batch, verdict
 from fastsky.cli.options import FILE, shared_options
-from fastsky.errors import InputError
-from fastsky.runtime import quick_imports
+from fastsky.core.errors import InputError
+from fastsky.core.runtime import quick_imports
 
 if TYPE_CHECKING:
-    from fastsky.batch.dag import Plan
+    from fastsky.jobs.dag import Plan
 
 
 def _run_node(ctx: click.Context, _parameter: click.Parameter, node: str | None) -> None:
     """What the DAG's jobs run, each in its own folder."""
     if node is None or ctx.resilient_parsing:
         return
-    from fastsky.batch import parts
+    from fastsky.jobs import parts
 
     if node == "part":
         ctx.exit(verdict(parts.run_part(Path()), "failed in this part."))
@@ -94,10 +94,10 @@ def command(
       fastsky condor --campaign bbh-hlv -o validation --shared-filesystem
     """
     with quick_imports():
-        from fastsky.batch.dag import Site, write_dag
-        from fastsky.batch.ledger import Ledger
         from fastsky.batch.run import batch_workload
-        from fastsky.batch.submit import bindings, check_job_folder, submit_dag
+        from fastsky.jobs.dag import Site, write_dag
+        from fastsky.jobs.ledger import Ledger
+        from fastsky.jobs.submit import bindings, check_job_folder, submit_dag
 
     bindings()
     check_job_folder(Path(output, "condor"))
@@ -113,8 +113,8 @@ def command(
             raise click.UsageError("--events, --analysis and --data go with --campaign.")
         workload_in = partial(batch_workload, *parse_batch(sources, output, options))
     else:
-        from fastsky.batch.campaign import campaign_workload
-        from fastsky.simulation.campaign import load_campaign
+        from fastsky.validation.campaign import load_campaign
+        from fastsky.validation.workload import campaign_workload
 
         if sources or any(value not in (None, ()) for value in options.values()):
             raise click.UsageError(

@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 from fastsky import __version__
-from fastsky.errors import InputError
-from fastsky.notices import log
-from fastsky.runtime import stopping
+from fastsky.core.errors import InputError
+from fastsky.core.notices import log
+from fastsky.core.runtime import stopping
 
 # Each command's module in fastsky.cli, and its line in the overview.
 COMMANDS = {
@@ -40,7 +40,7 @@ class _LazyGroup(click.Group):
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
         if args[0] not in COMMANDS and not ctx.resilient_parsing:
-            from fastsky.config import suggestion
+            from fastsky.files.config import suggestion
 
             ctx.fail(f"There is no command {args[0]!r}. {suggestion(args[0], COMMANDS)}")
         return super().resolve_command(ctx, args)

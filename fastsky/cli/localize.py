@@ -7,11 +7,11 @@ from typing import Any
 import click
 
 from fastsky.cli.options import FILE, Choices, parse_options, shared_options
-from fastsky.errors import InputError
-from fastsky.io.atomic import check_outputs
-from fastsky.io.paths import PathLike
-from fastsky.runtime import offline, quick_imports
-from fastsky.skymap.canvas import picture_format
+from fastsky.core.errors import InputError
+from fastsky.core.runtime import offline, quick_imports
+from fastsky.files.atomic import check_outputs
+from fastsky.files.paths import PathLike
+from fastsky.observing.canvas import picture_format
 
 
 @click.command("localize")
@@ -40,9 +40,9 @@ def command(
       fastsky localize coinc.xml -o event.multiorder.fits
     """
     with quick_imports():
+        from fastsky.api.results import write_results
         from fastsky.io.event import read_event
-        from fastsky.io.results import write_results
-        from fastsky.io.summary import summary_text, terminal_lines
+        from fastsky.io.products.summary import summary_text, terminal_lines
         from fastsky.pipeline import localize
 
     choices = parse_options(options)
@@ -70,8 +70,8 @@ def command(
 
 def _input_files(trigger: str, config: str | None, choices: Choices) -> Iterator[PathLike]:
     """Every file that the arguments stand for, those in folders and caches included."""
-    from fastsky.io.paths import FILE_FLAGS, expand, split_detector
-    from fastsky.io.strain_files import list_files
+    from fastsky.files.paths import FILE_FLAGS, expand, split_detector
+    from fastsky.io.strain.files import list_files
 
     yield from (trigger, config or "")
     for flag in FILE_FLAGS:

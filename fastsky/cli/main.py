@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from fastsky.runtime import quick_imports, run_and_exit
+from fastsky.core.runtime import quick_imports, run_and_exit
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from fastsky.errors import InputError
-from fastsky.records import record
+from fastsky.core.errors import InputError
+from fastsky.core.records import record
 
 if TYPE_CHECKING:
     from fastsky.settings import Settings
@@ -95,7 +95,7 @@ def count(text: str | int) -> int:
 def _complete_config(_ctx: click.Context, _parameter: click.Parameter, typed: str) -> list[Any]:
     from click.shell_completion import CompletionItem
 
-    from fastsky.config import shipped_names
+    from fastsky.files.config import shipped_names
 
     names = [CompletionItem(name) for name in shipped_names() if name.startswith(typed)]
     return names or [CompletionItem(typed, type="file")]

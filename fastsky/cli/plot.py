@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import click
 
 from fastsky.cli.options import FILE
-from fastsky.io.atomic import check_outputs, write_file
-from fastsky.runtime import offline
-from fastsky.skymap.canvas import picture_format
+from fastsky.core.runtime import offline
+from fastsky.files.atomic import check_outputs, write_file
+from fastsky.observing.canvas import picture_format
 
 
 @click.command("plot")
@@ -28,17 +28,17 @@ def command(
     format = picture_format(output)
     check_outputs({"-o": output}, [path, summary or ""])
     with offline():
-        from fastsky.event import NANOSECONDS
-        from fastsky.io.galaxies import parse_coordinates
-        from fastsky.io.maps import read_map
-        from fastsky.io.summary import read_series
+        from fastsky.core.event import NANOSECONDS
+        from fastsky.io.products.summary import read_series
+        from fastsky.observing.galaxies import parse_coordinates
+        from fastsky.observing.maps import read_map
 
         marks = parse_coordinates(coordinate)
         source = read_map(path)
         gps = source.meta.get("gps_time")
         snr, times, series = read_series(summary, gps) if summary else ({}, None, {})
 
-        from fastsky.skymap.picture import Annotations, picture_bytes
+        from fastsky.observing.picture import Annotations, picture_bytes
 
         notes = Annotations(
             name=title or source.name,

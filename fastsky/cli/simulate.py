@@ -51,7 +51,7 @@ def command(
     Example:
       fastsky simulate paper -o demo --detectors H1,L1 --seed 3
     """
-    from fastsky.io.paths import detector_name
+    from fastsky.files.paths import detector_name
     from fastsky.simulation.files import write_event
     from fastsky.simulation.scene import load_scene
 

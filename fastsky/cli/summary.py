@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastsky.cli.options import FILE, split_commas
-from fastsky.errors import InputError
-from fastsky.io.atomic import check_outputs, write_file
-from fastsky.runtime import offline
+from fastsky.core.errors import InputError
+from fastsky.core.runtime import offline
+from fastsky.files.atomic import check_outputs, write_file
 
 if TYPE_CHECKING:
-    from fastsky.io.galaxies import Galaxies
+    from fastsky.observing.galaxies import Galaxies
 
 _RANKED_COLUMNS = ("rank", "credible_level", "searched_area_deg2", "volume_credible_level")
 
@@ -53,15 +53,15 @@ def command(
         raise click.UsageError("--nside needs --flat.")
     check_outputs({"--ranked": ranked, "--moc": moc, "--flat": flat}, [path, galaxies or ""])
     with offline():
-        from fastsky.io.galaxies import parse_coordinates, read_galaxies
+        from fastsky.observing.galaxies import parse_coordinates, read_galaxies
 
         places = {"coordinates": parse_coordinates(coordinate)} if coordinate else {}
         if galaxies:
             places["galaxies"] = read_galaxies(galaxies)
 
-        from fastsky.io.maps import flat_order, read_map, write_flat, write_moc
-        from fastsky.io.summary import json_text
-        from fastsky.skymap.report import Report, report_lines
+        from fastsky.io.products.summary import json_text
+        from fastsky.observing.maps import flat_order, read_map, write_flat, write_moc
+        from fastsky.observing.report import Report, report_lines
 
         source = read_map(path)
         if flat:
@@ -86,7 +86,7 @@ def _percent(text: str) -> float:
 
 
 def _write_ranked(path: str, galaxies: "Galaxies", ranking: list[dict[str, Any]]) -> None:
-    from fastsky.io.galaxies import table_text
+    from fastsky.observing.galaxies import table_text
 
     # A table that was ranked before gets fresh columns, not a second set.
     kept = [place for place, name in enumerate(galaxies.header) if name not in _RANKED_COLUMNS]

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from fastsky.errors import InputError
-from fastsky.runtime import offline
+from fastsky.core.errors import InputError
+from fastsky.core.runtime import offline
 
 _PATH = click.Path(path_type=Path)
 
@@ -60,7 +60,7 @@ def command(
     if not (campaigns and output):
         raise click.UsageError("Give a CAMPAIGN and -o DIR, or else --map and --truth")
 
-    from fastsky.simulation.campaign import load_campaign
+    from fastsky.validation.campaign import load_campaign
 
     loaded = [load_campaign(name, data).only(analyses, events) for name in dict.fromkeys(campaigns)]
     if len({campaign.name for campaign in loaded}) < len(loaded):
@@ -68,8 +68,8 @@ def command(
     if unknown := set(analyses).difference(*(campaign.analyses for campaign in loaded)):
         raise InputError(f"No campaign has an analysis {min(unknown)!r}. Check --analysis.")
     with offline():
-        from fastsky.simulation.report import format_table, passed
-        from fastsky.simulation.validate import run_campaigns
+        from fastsky.validation.report import format_table, passed
+        from fastsky.validation.run import run_campaigns
 
         lines = run_campaigns(loaded, output, threads)
     click.echo(format_table(lines))
@@ -77,9 +77,9 @@ def command(
 
 
 def _where(path: Path, truth: Path) -> str:
-    from fastsky.io.maps import read_map
+    from fastsky.observing.maps import read_map
     from fastsky.simulation.files import read_truth
-    from fastsky.simulation.scores import score
+    from fastsky.validation.scores import score
 
     ra, dec, distance = read_truth(truth)
     skymap = read_map(path).skymap

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fastsky.conditioning.stream import Scan
-from fastsky.errors import InputError
-from fastsky.notices import warn
+from fastsky.core.errors import InputError
+from fastsky.core.notices import warn
 
 _OVERALL = 1.4  # the factor in power, beyond chance, that real noise drifts by without harm to the map
 _IN_ONE_OCTAVE = 2.0

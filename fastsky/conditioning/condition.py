@@ -7,11 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from fastsky.arrays import Reals
+from fastsky.conditioning.arrivals import check_network
 from fastsky.conditioning.checks import looks_like_unit_noise, report_noise
-from fastsky.conditioning.data import ConditionedData, Gate
+from fastsky.conditioning.data import ConditionedData
 from fastsky.conditioning.estimate import estimate_spectrum
-from fastsky.conditioning.fourier import common_band, transform
+from fastsky.conditioning.fourier import transform
 from fastsky.conditioning.glitches import (
     Search,
     allow_for_holes,
@@ -24,14 +24,15 @@ from fastsky.conditioning.glitches import (
 )
 from fastsky.conditioning.inpaint import with_holes
 from fastsky.conditioning.segment import Segment, UnusableError, choose_segment
-from fastsky.conditioning.settings import ConditioningSettings, parse_gate
 from fastsky.conditioning.spectrum import inner_product_weights, usable_band
 from fastsky.conditioning.stream import Scan, Stream
-from fastsky.errors import InputError
-from fastsky.event import Event, Spectrum, Template
-from fastsky.likelihood.arrivals import check_network
-from fastsky.notices import log, warn
-from fastsky.waveform import face_on
+from fastsky.core.arrays import Reals
+from fastsky.core.errors import InputError
+from fastsky.core.event import Event, Gate, Spectrum, Template
+from fastsky.core.notices import log, warn
+from fastsky.dsp.band import common_band
+from fastsky.settings.conditioning import ConditioningSettings, parse_gate
+from fastsky.waveforms.generate import face_on
 
 _BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest, so it is used only if f_high asks for it
 _DEAFENING = 100.0  # a transient of this SNR rings through the segment, which is no fault of the PSD

@@ -1,36 +1,14 @@
 """Data that are ready for inner products."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
-from fastsky.event import Template
-from fastsky.records import record
-
-
-@record
-class Band:
-    """The frequencies (first + k) * step, for k below count."""
-
-    step: float  # Hz
-    first: int
-    count: int
-
-    @property
-    def frequencies(self) -> Reals:
-        return np.arange(self.first, self.first + self.count) * self.step
-
-
-@dataclass(frozen=True)
-class Gate:
-    """A stretch of one detector's data that was removed by inpainting."""
-
-    detector: str
-    gps_ns: int  # its centre
-    duration: float  # seconds
-    loudness: float | None = None  # the glitch's SNR in its loudest octave; None for a manual gate
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.event import Gate, Template
+from fastsky.core.records import record
+from fastsky.dsp.band import Band
 
 
 @record

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Reals, median, runs
-from fastsky.conditioning import chirp
 from fastsky.conditioning.segment import cut, noise_span
-from fastsky.conditioning.settings import ConditioningSettings
 from fastsky.conditioning.spectrum import PLAUSIBLE
-from fastsky.errors import InputError
-from fastsky.event import Spectrum, Strain, Template, Trigger
-from fastsky.notices import log, warn
+from fastsky.core.arrays import Booleans, Reals, median, runs
+from fastsky.core.errors import InputError
+from fastsky.core.event import Spectrum, Strain, Template, Trigger
+from fastsky.core.notices import log, warn
+from fastsky.settings.conditioning import ConditioningSettings
+from fastsky.waveforms import chirp
 
 _LENGTHS = ((4.0, 11), (2.0, 9), (1.0, 9))  # seconds in a piece, and the fewest pieces for which it is used
 _OVERLAP_LOSS = 1.056  # half-overlapping Hann pieces that are worth one independent piece

@@ -1,23 +1,14 @@
 """From segments at any sample rates to one frequency grid."""
 
-import math
-
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
-from fastsky.conditioning.data import Band
 from fastsky.conditioning.segment import Segment
-from fastsky.likelihood.overlaps import Zoom, fast_length
-from fastsky.likelihood.timegrid import TimeGrid
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.dsp.band import Band, phasors
+from fastsky.dsp.timegrid import TimeGrid
+from fastsky.dsp.zoom import Zoom
 
 RAMP_POWER = 0.4195  # the mean square of `ramp`
-
-
-def common_band(seconds: float, f_low: float, f_high: float) -> Band:
-    """The grid of a transform at least this long: whole seconds, so whole samples at any whole rate."""
-    period = fast_length(math.ceil(seconds))
-    first = math.ceil(f_low * period - 1e-6)
-    return Band(1 / period, first, math.floor(f_high * period + 1e-6) - first + 1)
 
 
 def ramp(position: Reals) -> Reals:
@@ -28,14 +19,6 @@ def ramp(position: Reals) -> Reals:
     """
     angle = 2 * np.pi * np.clip(position, 0, 1)
     return (angle - 4 / 3 * np.sin(angle) + np.sin(2 * angle) / 6) / (2 * np.pi)
-
-
-def phasors(band: Band, time: float) -> Complexes:
-    """exp(2 pi i f time) on the band, as an outer product, which needs few exponentials: (frequency,)."""
-    width = math.isqrt(band.count) + 1
-    steps = np.arange(width)
-    turn = 2j * np.pi * band.step * time
-    return np.outer(np.exp(turn * (band.first + width * steps)), np.exp(turn * steps)).ravel()[: band.count]
 
 
 def transform(segment: Segment, band: Band) -> Complexes:

@@ -6,17 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Complexes, Reals
-from fastsky.conditioning.data import Gate
-from fastsky.conditioning.fourier import phasors
 from fastsky.conditioning.inpaint import inpaint, merged, with_holes
 from fastsky.conditioning.segment import Hole, UnusableError
-from fastsky.conditioning.settings import LONGEST_GATE, ConditioningSettings
 from fastsky.conditioning.stream import CELL, MERGER_REACH, Scan, Stream
-from fastsky.event import NANOSECONDS
-from fastsky.gps import rough_gps
-from fastsky.notices import log, warn
-from fastsky.records import record
+from fastsky.core.arrays import Booleans, Complexes, Reals
+from fastsky.core.event import NANOSECONDS, Gate
+from fastsky.core.gps import rough_gps
+from fastsky.core.notices import log, warn
+from fastsky.core.records import record
+from fastsky.dsp.band import phasors
+from fastsky.settings.conditioning import LONGEST_GATE, ConditioningSettings
 
 _MOST_ROUNDS = 24
 _MOST_LOST = 0.6  # of the template's squared SNR in a detector

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
 from fastsky.conditioning.segment import Hole
 from fastsky.conditioning.stream import Stream
-from fastsky.likelihood.overlaps import fast_length
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.dsp.band import fast_length
 
 _RIDGE = 1e-9  # frequencies outside the band have no weight, so the equations alone do not fix the filling
 _SWEEPS = 3  # holes are filled in turn, and feel each other only through the tails of the whitening filter

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from fastsky.arrays import Reals, runs
-from fastsky.conditioning import chirp
-from fastsky.conditioning.settings import ConditioningSettings
-from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Strain, Template, Trigger
-from fastsky.gps import rough_gps
-from fastsky.notices import log, warn
-from fastsky.records import record
+from fastsky.core.arrays import Reals, runs
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Strain, Template, Trigger
+from fastsky.core.gps import rough_gps
+from fastsky.core.notices import log, warn
+from fastsky.core.records import record
+from fastsky.settings.conditioning import ConditioningSettings
+from fastsky.waveforms import chirp
 
 LONGEST_SIGNAL = 2040.0  # seconds: f_low is raised to keep within it
 _TAPER = 1.0  # seconds, where there is room

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Reals, median
-from fastsky.conditioning import chirp
-from fastsky.conditioning.data import Band
-from fastsky.errors import InputError
-from fastsky.event import Spectrum, Template
-from fastsky.notices import log, warn
+from fastsky.core.arrays import Booleans, Reals, median
+from fastsky.core.errors import InputError
+from fastsky.core.event import Spectrum, Template
+from fastsky.core.notices import log, warn
+from fastsky.dsp.band import Band
+from fastsky.waveforms import chirp
 
 PLAUSIBLE = (1e-54, 1e-34)  # 1/Hz: the best sensitivity of any ground-based detector lies well within
 _CELL = 0.01  # in ln f: the resolution at which a roll-off is sought

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Booleans, Complexes, Reals, median
-from fastsky.conditioning.data import Band
-from fastsky.conditioning.fourier import RAMP_POWER, phasors
+from fastsky.conditioning.fourier import RAMP_POWER
 from fastsky.conditioning.segment import Hole, Segment
-from fastsky.likelihood.overlaps import Zoom, fast_length
-from fastsky.likelihood.timegrid import TimeGrid
-from fastsky.records import record
+from fastsky.core.arrays import Booleans, Complexes, Reals, median
+from fastsky.core.records import record
+from fastsky.dsp.band import Band, fast_length, phasors
+from fastsky.dsp.timegrid import TimeGrid
+from fastsky.dsp.zoom import Zoom
 
 CELL = 1 / 64  # seconds: the time resolution of a scan
 MERGER_REACH = 0.15  # seconds from the trigger within which a merger is sought

@@ -1,1 +1,1 @@
-"""Readers and writers, one module per format."""
+"""The formats that fastsky reads and writes, one module each."""

@@ -7,21 +7,21 @@ from dataclasses import asdict, replace
 from typing import TypeVar
 
 from fastsky.conditioning.segment import needed_span
-from fastsky.errors import InputError
-from fastsky.event import Event, Spectrum, Strain, Trigger
-from fastsky.gps import format_gps
-from fastsky.io.envelope import read_envelopes
-from fastsky.io.inspiral import without_detectors
-from fastsky.io.paths import PathLike, known_detectors, split_detector
-from fastsky.io.pieces import Span
-from fastsky.io.settings import InputSettings
-from fastsky.io.simple_trigger import SimpleTrigger
-from fastsky.io.spectrum import read_spectra
-from fastsky.io.strain import NoStrainError, read_strain, slide_strain
-from fastsky.io.trigger import read_triggers
-from fastsky.io.trigger_file import Overrides, TriggerFile, make_template
-from fastsky.notices import collect_warnings, log, warn
+from fastsky.core.errors import InputError
+from fastsky.core.event import Event, Spectrum, Strain, Trigger
+from fastsky.core.gps import format_gps
+from fastsky.core.notices import collect_warnings, log, warn
+from fastsky.files.paths import PathLike, known_detectors, split_detector
+from fastsky.io.spectra.envelope import read_envelopes
+from fastsky.io.spectra.psd import read_spectra
+from fastsky.io.strain.pieces import Span
+from fastsky.io.strain.read import NoStrainError, read_strain, slide_strain
+from fastsky.io.triggers.base import Overrides, TriggerFile, make_template
+from fastsky.io.triggers.inspiral import without_detectors
+from fastsky.io.triggers.read import read_triggers
+from fastsky.io.triggers.simple import SimpleTrigger
 from fastsky.settings import Settings
+from fastsky.settings.input import InputSettings
 
 Arguments = Sequence[PathLike] | Mapping[str, PathLike] | PathLike
 Value = TypeVar("Value")

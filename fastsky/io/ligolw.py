@@ -13,10 +13,10 @@ from xml.parsers import expat
 
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.errors import InputError
-from fastsky.gps import parse_gps
-from fastsky.io.text import MEBIBYTE, decode
+from fastsky.core.arrays import Reals
+from fastsky.core.errors import InputError
+from fastsky.core.gps import parse_gps
+from fastsky.files.text import MEBIBYTE, decode
 
 XML_LIMIT = 512 * MEBIBYTE
 ELEMENT_LIMIT = 5_000_000

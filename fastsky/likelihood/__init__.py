@@ -1,1 +1,1 @@
-"""Overlaps, priors, and the fast and direct likelihoods."""
+"""Overlaps, the distance table, and the direct sum that judges them."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 import lal
 import numpy as np
 
-from fastsky.arrays import Complexes
 from fastsky.conditioning.data import ConditionedData
-from fastsky.event import INTRINSIC_NAMES, NANOSECONDS
-from fastsky.waveform import polarisations
+from fastsky.core.arrays import Complexes
+from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS
+from fastsky.waveforms.generate import polarisations
 
 
 def signal(data: ConditionedData, row: Mapping[str, float]) -> Complexes:

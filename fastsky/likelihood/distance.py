@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.errors import InputError
-from fastsky.likelihood.settings import PriorSettings
-from fastsky.records import record
+from fastsky.core.arrays import Reals
+from fastsky.core.errors import InputError
+from fastsky.core.records import record
+from fastsky.settings.prior import PriorSettings
 
 _HUBBLE_DISTANCE = 299792.458 / 67.74  # Mpc; Planck 2015, as in BAYESTAR
 _MATTER = 0.3089

@@ -7,14 +7,7 @@ from dataclasses import replace
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals, median
-from fastsky.conditioning import chirp
-from fastsky.conditioning.data import Band
-from fastsky.conditioning.fourier import common_band, phasors
-from fastsky.conditioning.spectrum import inner_product_weights, usable_band
-from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Event, Single, Template
-from fastsky.likelihood.arrivals import (
+from fastsky.conditioning.arrivals import (
     CLEAR_SNR,
     Peak,
     check_delays,
@@ -22,13 +15,20 @@ from fastsky.likelihood.arrivals import (
     find_peak,
     light_travel_times,
 )
-from fastsky.likelihood.overlaps import Overlaps, Zoom, require_power
-from fastsky.likelihood.resample import PASSBAND, resample
-from fastsky.likelihood.timegrid import SignalSpectrum, TimeGrid, fit_window
-from fastsky.notices import warn
-from fastsky.records import record
+from fastsky.conditioning.spectrum import inner_product_weights, usable_band
+from fastsky.core.arrays import Complexes, Reals, median
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Event, Single, Template
+from fastsky.core.notices import warn
+from fastsky.core.records import record
+from fastsky.dsp.band import Band, common_band, phasors
+from fastsky.dsp.resample import PASSBAND, resample
+from fastsky.dsp.timegrid import SignalSpectrum, TimeGrid, fit_window
+from fastsky.dsp.zoom import Zoom
+from fastsky.likelihood.overlaps import Overlaps, require_power
 from fastsky.settings import Settings
-from fastsky.waveform import aligned, approximant, face_on
+from fastsky.waveforms import chirp
+from fastsky.waveforms.generate import aligned, approximant, face_on
 
 _PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz resolves it
 _LOUDEST = 1e4  # an SNR above this is a series in other units

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Integers, Reals
-from fastsky.records import record
+from fastsky.core.arrays import Complexes, Integers, Reals
+from fastsky.core.records import record
 
 Columns = dict[str, Reals]
 

@@ -1,10 +1,20 @@
 """The dominant mode of a binary with aligned spins: a basis of one function, h0."""
 
 from fastsky.conditioning.data import ConditionedData
+from fastsky.core.event import Template
 from fastsky.likelihood.overlaps import Overlaps, matched_filter
-from fastsky.likelihood.settings import PriorSettings
 from fastsky.likelihood.target import Target
-from fastsky.waveform import face_on
+from fastsky.settings.prior import PriorSettings
+from fastsky.waveforms.generate import face_on
+
+_DOMINANT_ONLY = frozenset(
+    {"IMRPhenomXAS", "IMRPhenomXAS_NRTidalv2", "IMRPhenomD", "IMRPhenomD_NRTidalv2", "TaylorF2"}
+)
+
+
+def known_dominant(template: Template) -> bool:
+    """Whether the (2, 2) mode is known to be all there is. Other templates are put to the test."""
+    return template.waveform in _DOMINANT_ONLY and not template.precessing
 
 
 def dominant_overlaps(data: ConditionedData, prior: PriorSettings) -> Overlaps:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastsky.arrays import Complexes
 from fastsky.conditioning.data import ConditionedData
+from fastsky.core.arrays import Complexes
+from fastsky.dsp.timegrid import REALISATION_TOLERANCE, SignalSpectrum, TimeGrid
 from fastsky.likelihood.overlaps import Overlaps, on_fitted_grid, precompute, require_power
-from fastsky.likelihood.timegrid import REALISATION_TOLERANCE, SignalSpectrum, TimeGrid
 from fastsky.models.modes import Basis, Layout, probes
 
 _USUAL_SNR = 15.0  # below the dominant mode's, as a finer grid costs memory in every realisation

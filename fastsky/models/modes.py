@@ -1,8 +1,8 @@
 """A template's polarisations as a short sum of modes, fitted to a few of LAL's own waveforms.
 
-A view is the direction from which the binary is seen: its inclination, and its azimuth, which is LAL's
-`phase` for the template's own spins. Advancing the orbit by g at a fixed view is, to LAL, the phase
-azimuth + g with the in-plane spins turned by -g. Each mode then gains exp(i m g), so that
+The viewing angle, or view, is the direction from which the binary is seen: its inclination, and its
+azimuth, which is LAL's `phase` for the template's own spins. Advancing the orbit by g at a fixed view is, to
+LAL, the phase azimuth + g with the in-plane spins turned by -g. Each mode then gains exp(i m g), so that
 
     h+ + i hx = sum_k exp(i m_k g) Y(l_k, n_k; view) e_k(f)
     h+ - i hx = sum_k exp(i m_k g) Y(l_k, n_k; opposite view) e_k(f) (-1)^m_k
@@ -21,11 +21,12 @@ import lal
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.arrays import Booleans, Complexes, Integers, Reals
-from fastsky.conditioning.data import Band, ConditionedData
-from fastsky.errors import InputError
-from fastsky.event import Template
-from fastsky.waveform import polarisations
+from fastsky.conditioning.data import ConditionedData
+from fastsky.core.arrays import Booleans, Complexes, Integers, Reals
+from fastsky.core.errors import InputError
+from fastsky.core.event import Template
+from fastsky.dsp.band import Band
+from fastsky.waveforms.generate import polarisations
 
 # The fit may miss a waveform by this share of its norm, which moves ln L by about as much times the SNR.
 # Most fits are exact to 1e-5, but without in-plane spins IMRPhenomXP and XPHM still wobble by some 1e-4.

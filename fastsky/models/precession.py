@@ -12,13 +12,13 @@ from typing import Self
 import lal
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
 from fastsky.conditioning.data import ConditionedData
-from fastsky.errors import InputError
-from fastsky.event import Template
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.errors import InputError
+from fastsky.core.event import Template
+from fastsky.dsp import chebyshev
+from fastsky.dsp.timegrid import TimeGrid, cubic_weights
 from fastsky.likelihood.overlaps import Overlaps, correlate, gram
-from fastsky.likelihood.timegrid import TimeGrid, cubic_weights
-from fastsky.models import chebyshev
 from fastsky.models.modes import Basis
 
 MAX_TERMS = 1024

@@ -1,1 +1,1 @@
-"""The chains: proposals, diagnostics, the C kernel and its NumPy twin."""
+"""The chains: proposals, the C kernel and its NumPy twin, and from their weights to a map."""

@@ -1,46 +1,51 @@
-"""Learns the proposal from the data, by cooling from a posterior so broad that no mode can hide."""
+"""Learns the proposal by annealing from a posterior so broad that no mode can hide.
+
+`beta` is the inverse temperature: the power to which the likelihood is raised.
+"""
 
 from dataclasses import replace
 
-from fastsky.notices import log
+from fastsky.core.notices import log
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import CHAINS, Job, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.proposal import Proposal
 from fastsky.sampler.tally import Tally
 
-_FIRST_SNR = 4.5  # the first heat makes the signal look this loud
-_COOLING = 2.5  # the factor between heats
+_FIRST_SNR = 4.5  # the first temperature makes the signal look this loud
+_COOLING = 2.5  # the factor between temperatures
 _FIRST_STEPS = 256
 _MOST_STEPS = 8192
-_TRIES = 6  # runs at one heat, at most
-_SAMPLES_TO_COOL = 2000  # effective samples that justify the next heat
+_TRIES = 6  # runs at one temperature, at most
+_SAMPLES_TO_COOL = 2000  # effective samples that justify the next temperature
 _SAMPLES_PER_CELL = 4  # of a pilot mesh
 
 
 def adapt(problem: Problem, engine: Engine, effective_samples: float) -> tuple[Job, Tally]:
     """Cool to the posterior itself, and go on until one run there has this many effective samples."""
-    heat = min(1.0, _FIRST_SNR**2 / max(problem.snr**2, 1))
-    job = Job.of(problem, Proposal.initial(problem), heat, heat * problem.snr**2 / 2)
+    beta = min(1.0, _FIRST_SNR**2 / max(problem.snr**2, 1))
+    job = Job.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
     steps, tries = _FIRST_STEPS, 0
     while True:
         job, tally = _run_in_range(job, engine, steps)
-        log.debug("heat %.3g: %.0f effective of %d calls", heat, tally.effective_samples, tally.calls)
+        log.debug(
+            "inverse temperature %.3g: %.0f effective of %d calls", beta, tally.effective_samples, tally.calls
+        )
         tries += 1
-        wanted = effective_samples if heat == 1 else _SAMPLES_TO_COOL
+        wanted = effective_samples if beta == 1 else _SAMPLES_TO_COOL
         if tally.effective_samples >= wanted or tries == _TRIES:
-            if heat == 1:
+            if beta == 1:
                 return job, tally
-            heat, tries = min(1.0, heat * _COOLING), 0
-        elif tries > 1 or heat == 1:
+            beta, tries = min(1.0, beta * _COOLING), 0
+        elif tries > 1 or beta == 1:
             steps = min(2 * steps, _MOST_STEPS)
         cells = max(1000, min(steps * CHAINS // 32, tally.effective_samples / _SAMPLES_PER_CELL))
-        job = next_job(job, tally, heat, min(int(cells), 16_000))
+        job = next_job(job, tally, beta, min(int(cells), 16_000))
 
 
-def next_job(job: Job, tally: Tally, heat: float, cells: int) -> Job:
-    proposal = job.proposal.updated(tally.sky, tally.time, tally.realisation, cells, job.heat)
-    return Job.of(job.problem, proposal, heat, job.log_scale + (heat - job.heat) * job.problem.snr**2 / 2)
+def next_job(job: Job, tally: Tally, beta: float, cells: int) -> Job:
+    proposal = job.proposal.updated(tally.sky, tally.time, tally.realisation, cells, job.beta)
+    return Job.of(job.problem, proposal, beta, job.log_scale + (beta - job.beta) * job.problem.snr**2 / 2)
 
 
 def _run_in_range(job: Job, engine: Engine, steps: int) -> tuple[Job, Tally]:

@@ -1,20 +1,21 @@
 """Samples the posterior until there is enough, and says whether there is."""
 
 import math
+from time import perf_counter
 
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.likelihood.settings import PriorSettings
+from fastsky.core.arrays import Reals
+from fastsky.core.notices import warn
+from fastsky.core.records import record
 from fastsky.likelihood.target import Target
-from fastsky.notices import warn
-from fastsky.records import record
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
 from fastsky.sampler.problem import Problem
-from fastsky.sampler.settings import SamplerSettings
 from fastsky.sampler.tally import Tally
+from fastsky.settings.prior import PriorSettings
+from fastsky.settings.sampler import SamplerSettings
 from fastsky.skymap.mesh import Mesh
 
 _ROUND_STEPS = 16384  # at most, between looks at the weights and at pending signals
@@ -34,6 +35,7 @@ class Chains:
     converged: bool
     calls: int  # with those that trained the proposal
     kernel: str
+    seconds: float
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -65,7 +67,7 @@ def survey(
 
 
 def sample(problem: Problem, settings: SamplerSettings) -> Chains:
-    engine = Engine.of(settings)
+    started, engine = perf_counter(), Engine.of(settings)
     wanted = settings.effective_samples or (200_000 if problem.harmonics else 1_000_000)
     budget = settings.max_calls or 400 * max(wanted, 100_000)
     job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000))
@@ -88,7 +90,10 @@ def sample(problem: Problem, settings: SamplerSettings) -> Chains:
             f"and R-hat {r_hat:.3f} after {engine.calls:,} proposals. The map may be noisy or wrong. "
             "Check the data and the template, or raise sampler.max_calls."
         )
-    return Chains(problem, job.proposal.mesh, tally, states, r_hat, converged, engine.calls, engine.name)
+    seconds = perf_counter() - started
+    return Chains(
+        problem, job.proposal.mesh, tally, states, r_hat, converged, engine.calls, engine.name, seconds
+    )
 
 
 def _produce(
@@ -104,7 +109,7 @@ def _produce(
     stride = max(steps // (2 * rows), math.ceil(_MOVES_BETWEEN_SAMPLES / max(pilot.acceptance, 1e-3)))
     stride = max(1, min(stride, _ROUND_STEPS, allowed // rows))
     sums, kept, taken = Sums.empty(job.proposal), [], 0
-    best = pilot.acceptance  # a guide to the efficiency that a few huge weights do not spoil
+    best = pilot.acceptance  # a measure of efficiency that a few huge weights do not spoil
     steps = max(steps // 2, rows * stride)  # the pilot's proposal was the poorer one
     while True:
         steps = stride * math.ceil(min(steps, _ROUND_STEPS) / stride)

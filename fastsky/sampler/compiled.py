@@ -7,9 +7,9 @@ from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
-from fastsky.arrays import Reals
+from fastsky.core.arrays import Reals
 from fastsky.sampler.job import CHAINS, Job, Steps, Sums
-from fastsky.sampler.proposal import Urn
+from fastsky.sampler.proposal import Categorical
 
 _WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
 
@@ -18,8 +18,8 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
-class _Urn(ctypes.Structure):
-    _fields_ = [*_fields(c_void_p, "tickets log_weight"), ("size", c_uint64)]
+class _Categorical(ctypes.Structure):
+    _fields_ = [*_fields(c_void_p, "lookup log_weight"), ("size", c_uint64)]
 
 
 class _Job(ctypes.Structure):
@@ -29,9 +29,9 @@ class _Job(ctypes.Structure):
         ("series_scale", c_float),
         *_fields(c_float * 2, "window table_snr table_amplitude"),
         *_fields(c_void_p, "cells lags"),
-        *_fields(_Urn, "sky time realisation"),
+        *_fields(_Categorical, "sky time realisation"),
         ("centre", c_float * 3),
-        *_fields(c_float, "first_time time_bin heat log_scale"),
+        *_fields(c_float, "first_time time_bin beta log_scale"),
         ("seed", c_uint64),
         *_fields(c_uint32, "first_step steps stride"),
     ]
@@ -67,8 +67,10 @@ def _address(array: Any) -> int:
     return array.__array_interface__["data"][0]
 
 
-def _urn(urn: Urn) -> _Urn:
-    return _Urn(_address(urn.tickets), _address(urn.log_weight), len(urn.tickets))
+def _categorical(categorical: Categorical) -> _Categorical:
+    return _Categorical(
+        _address(categorical.lookup), _address(categorical.log_weight), len(categorical.lookup)
+    )
 
 
 def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Reals, *, threads: int) -> None:
@@ -78,8 +80,8 @@ def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Real
         *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
         detectors, realisations, times, problem.harmonics, *table.values.shape[:2],
         problem.series_scale, problem.window, table.snr_axis, table.amplitude_axis,
-        _address(job.cells), _address(problem.lags), _urn(job.sky), _urn(job.time), _urn(job.realisation),
-        tuple(problem.centre), proposal.first_time, proposal.time_bin, job.heat, job.log_scale,
+        _address(job.cells), _address(problem.lags), *map(_categorical, (job.sky, job.time, job.realisation)),
+        tuple(problem.centre), proposal.first_time, proposal.time_bin, job.beta, job.log_scale,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip
     arrays = map(_address, (sums.state, kept, sums.accepted, sums.peak, sums.totals))

@@ -4,11 +4,11 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Integers, Reals
-from fastsky.event import NANOSECONDS
+from fastsky.core.arrays import Complexes, Integers, Reals
+from fastsky.core.event import NANOSECONDS
+from fastsky.core.records import record
+from fastsky.dsp.timegrid import stencil
 from fastsky.likelihood.distance import draw_distances
-from fastsky.likelihood.timegrid import stencil
-from fastsky.records import record
 from fastsky.sampler.job import FIELDS, LONGITUDE, OFFSET, ORIENTATION, REALISATION, RING, TIME
 from fastsky.sampler.problem import Problem
 from fastsky.skymap import healpix

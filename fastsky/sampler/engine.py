@@ -1,25 +1,18 @@
 """Chooses a kernel and its threads, and counts the steps taken."""
 
-import os
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.errors import InputError
-from fastsky.notices import warn
+from fastsky.core.arrays import Reals
+from fastsky.core.errors import InputError
+from fastsky.core.notices import warn
+from fastsky.core.runtime import allowed_threads
 from fastsky.sampler import compiled
 from fastsky.sampler.job import CHAINS, FIELDS, Job, Kernel, Steps, Sums
-from fastsky.sampler.settings import SamplerSettings
-
-
-def allowed_threads() -> int:
-    """The cores that CPU affinity and OMP_NUM_THREADS leave to this process."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(cores, int(asked)) if asked.isdecimal() and int(asked) > 0 else cores
+from fastsky.settings.sampler import SamplerSettings
 
 
 @dataclass

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastsky.likelihood.settings import PriorSettings
-from fastsky.notices import warn
+from fastsky.core.notices import warn
 from fastsky.sampler.chains import Chains, survey
 from fastsky.sampler.problem import Problem
-from fastsky.sampler.settings import SamplerSettings
+from fastsky.settings.prior import PriorSettings
+from fastsky.settings.sampler import SamplerSettings
 
 _DISAGREEMENT = -8  # a real source scores this low at most once in exp(8) = 3000 times
 _NODES = 12  # in each of four angles

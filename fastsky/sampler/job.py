@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.records import record
+from fastsky.core.arrays import Reals
+from fastsky.core.records import record
 from fastsky.sampler.problem import Problem
-from fastsky.sampler.proposal import Proposal, Urn
+from fastsky.sampler.proposal import Categorical, Proposal
 from fastsky.skymap import healpix
 
 CHAINS = 256  # fixed, so that a seed gives the same sums on any number of threads
@@ -24,30 +24,30 @@ IMPOSSIBLE = -1e30  # as a log weight
 
 @record
 class Job:
-    """A fixed proposal for the posterior with its likelihood raised to the power `heat`."""
+    """A fixed proposal for the posterior with its likelihood raised to the power `beta`."""
 
     problem: Problem
     proposal: Proposal
-    heat: float
+    beta: float  # the inverse temperature
     log_scale: float  # taken off every log weight, so that float32 can exponentiate it
-    sky: Urn
-    time: Urn
-    realisation: Urn
+    sky: Categorical
+    time: Categorical
+    realisation: Categorical
     cells: Reals  # float32; each cell's `healpix.corners`, then its log weight, then padding: (cell, 8)
 
     @classmethod
-    def of(cls, problem: Problem, proposal: Proposal, heat: float, log_scale: float) -> Self:
+    def of(cls, problem: Problem, proposal: Proposal, beta: float, log_scale: float) -> Self:
         mesh = proposal.mesh
-        sky = Urn.of(proposal.sky_belief, np.log(mesh.share), tickets_each=8)
+        sky = Categorical.of(proposal.sky_belief, np.log(mesh.share), slots_each=8)
         cells = np.zeros((len(mesh), 8), np.float32)
         for column, values in enumerate((*healpix.corners(mesh.order, mesh.index), sky.log_weight)):
             cells[:, column] = values
         bin_share = proposal.time_bin / (problem.window[1] - problem.window[0])
-        time = Urn.of(proposal.time_belief, np.log(bin_share), tickets_each=16)
-        # Realisations are often drawn near the likelihood's peak, so their prior weights are heated too.
-        log_prior = heat * (problem.log_prior - problem.log_prior.max())
-        realisation = Urn.of(proposal.realisation_belief, log_prior, tickets_each=16)
-        return cls(problem, proposal, heat, log_scale, sky, time, realisation, cells)
+        time = Categorical.of(proposal.time_belief, np.log(bin_share), slots_each=16)
+        # Realisations are often drawn near the likelihood's peak, so their prior weights are tempered too.
+        log_prior = beta * (problem.log_prior - problem.log_prior.max())
+        realisation = Categorical.of(proposal.realisation_belief, log_prior, slots_each=16)
+        return cls(problem, proposal, beta, log_scale, sky, time, realisation, cells)
 
 
 @record

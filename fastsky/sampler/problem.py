@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
-from fastsky.detectors import Network
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.detectors import Network
+from fastsky.core.records import record
 from fastsky.likelihood.distance import DistancePrior, DistanceTable
-from fastsky.likelihood.settings import PriorSettings
 from fastsky.likelihood.target import Target
-from fastsky.records import record
+from fastsky.settings.prior import PriorSettings
 
 MAX_HARMONICS = 6
-MAX_OUTCOMES = 65535  # of any one urn: tickets are 16-bit
+MAX_OUTCOMES = 65535  # of any one categorical proposal: its lookup table is 16-bit
 
 
 @record
@@ -87,7 +87,7 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
     """(h|h) = Re sum_lag exp(i lag g) (|F|^2 U + Re(F^2) V + Im(F^2) W), with F = F+ + i Fx.
 
     Returns U, V and W as pairs of floats, summed over the harmonics whose orders differ by each lag.
-    For the dominant mode the first float is sigma^2.
+    For the dominant mode the first float is sigma^2. See "Orientation proposals" in docs/reference/method.md.
     """
     norms = np.zeros((*gram.shape[:2], max(harmonics, 1), 4), np.complex64)
     if not harmonics:
@@ -102,7 +102,7 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
 def _lags(target: Target, precision: Reals) -> Reals:
     """A phase error that rises with frequency passes for a delay, far longer than a loud peak is wide.
 
-    The lags only steer the proposal. A view's series do not tell where it peaks, so views get none.
+    The lags only steer the proposal. With harmonics a series does not tell where the signal peaks: no lags.
     """
     if target.orders or len(target.series) == 1:
         return np.zeros(len(target.series), np.float32)

@@ -1,4 +1,4 @@
-"""Where the chains propose to go: a sky cell, an arrival time and a realisation, each from its own urn."""
+"""Where the chains propose to go: a sky cell, an arrival time and a realisation, each drawn independently."""
 
 import math
 from dataclasses import replace
@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Integers, Reals
-from fastsky.records import record
+from fastsky.core.arrays import Integers, Reals
+from fastsky.core.records import record
 from fastsky.sampler.problem import Problem
 from fastsky.skymap.mesh import MIN_ORDER, Mesh
 
@@ -17,19 +17,19 @@ _WINGS = 0.15  # the square root of the density found
 
 
 @record
-class Urn:
-    """A discrete distribution, drawn by picking a ticket. Every outcome has one, so none is ruled out."""
+class Categorical:
+    """A discrete distribution, drawn from a lookup table. Every outcome has a slot, so none is ruled out."""
 
-    tickets: Integers  # uint16: (ticket,)
-    probability: Reals  # exactly, after rounding to whole tickets: (outcome,)
+    lookup: Integers  # uint16: (slot,)
+    probability: Reals  # exactly, after rounding to whole slots: (outcome,)
     log_weight: Reals  # float32; ln(prior / probability): (outcome,)
 
     @classmethod
-    def of(cls, weights: Reals, log_prior: Reals, tickets_each: int) -> Self:
-        counts = 1 + (weights * (tickets_each * len(weights) / weights.sum())).astype(np.int64)
-        tickets = np.repeat(np.arange(len(counts), dtype=np.uint16), counts)
-        probability = counts / len(tickets)
-        return cls(tickets, probability, (log_prior - np.log(probability)).astype(np.float32))
+    def of(cls, weights: Reals, log_prior: Reals, slots_each: int) -> Self:
+        counts = 1 + (weights * (slots_each * len(weights) / weights.sum())).astype(np.int64)
+        lookup = np.repeat(np.arange(len(counts), dtype=np.uint16), counts)
+        probability = counts / len(lookup)
+        return cls(lookup, probability, (log_prior - np.log(probability)).astype(np.float32))
 
 
 @record
@@ -53,11 +53,11 @@ class Proposal:
             mesh, mesh.share, np.full(bins, 1 / bins), np.full(count, 1 / count), first, (last - first) / bins
         )
 
-    def updated(self, sky: Reals, time: Reals, realisation: Reals, cells: int, heat: float) -> Self:
+    def updated(self, sky: Reals, time: Reals, realisation: Reals, cells: int, beta: float) -> Self:
         """The proposal that a run's masses suggest, on a mesh of about this many cells."""
         sky = _blend(sky, self.sky_belief, self.mesh.share)
         mesh = self.mesh.refined(sky, cells)
-        width = 2 * math.ceil(0.5 / math.sqrt(heat)) + 1  # about the peak's own, in bins
+        width = 2 * math.ceil(0.5 / math.sqrt(beta)) + 1  # about the peak's own, in bins
         return replace(
             self,
             mesh=mesh,

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.records import record
+from fastsky.core.arrays import Reals
+from fastsky.core.records import record
 from fastsky.sampler.job import COUNT, DISTANCE, DISTANCE_SQUARED, WEIGHT, WEIGHT_SQUARED, Job, Sums
 
 
@@ -17,7 +17,7 @@ class Tally:
     distance: Reals  # E[r] and E[r^2], Mpc: (2, cell)
     time: Reals  # posterior mass: (bin,)
     realisation: Reals  # posterior mass: (realisation,)
-    log_evidence: float  # of signal against noise, if the heat is 1
+    log_evidence: float  # of signal against noise, at inverse temperature 1
     effective_samples: float
     calls: int
     acceptance: float

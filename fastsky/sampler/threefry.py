@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsky.arrays import Integers, Reals
+from fastsky.core.arrays import Integers, Reals
 
 _TURNS = (13, 15, 26, 6, 17, 29, 16, 24)
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastsky.arrays import Integers, Reals
-from fastsky.detectors import unit_vectors
-from fastsky.likelihood.timegrid import stencil
+from fastsky.core.arrays import Integers, Reals
+from fastsky.core.detectors import unit_vectors
+from fastsky.dsp.timegrid import stencil
 from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
-from fastsky.sampler.twin_orientation import pick, try_dominant, try_views
+from fastsky.sampler.twin_orientation import pick, try_dominant, try_harmonics
 from fastsky.skymap import healpix
 
 _BATCH = 16  # steps worked out at once, since no proposal depends on the state
@@ -34,8 +34,10 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     problem, proposal = job.problem, job.proposal
     words = [threefry(seed, step, 4 * chain + k) for k in range(4)]
     cell, time_bin, realisation = (
-        urn.tickets[below(word, len(urn.tickets))].astype(int)
-        for urn, word in zip((job.sky, job.time, job.realisation), (*words[0], words[1][0]), strict=True)
+        categorical.lookup[below(word, len(categorical.lookup))].astype(int)
+        for categorical, word in zip(
+            (job.sky, job.time, job.realisation), (*words[0], words[1][0]), strict=True
+        )
     )
     (x, y), (within_bin, choice) = map(halves, words[2])
     ring, offset, longitude, side = job.cells[cell, :4].T
@@ -52,13 +54,13 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     series *= problem.series_scale
     antenna, norms = problem.network.antenna(ra, dec), problem.norms[realisation]
     if problem.harmonics:
-        tries = try_views(antenna, series, norms.view(np.complex64), job.heat, words[3])
+        tries = try_harmonics(antenna, series, norms.view(np.complex64), job.beta, words[3])
     else:
-        tries = try_dominant(antenna, series[..., 0], norms[..., 0, 0], job.heat, words[3])
-    chosen, log_weight = pick(tries, job.heat, choice)
+        tries = try_dominant(antenna, series[..., 0], norms[..., 0, 0], job.beta, words[3])
+    chosen, log_weight = pick(tries, job.beta, choice)
 
     integral = problem.table(chosen.snr, 0.5 * np.log(chosen.norm))
-    log_weight += job.heat * integral[0] - job.log_scale
+    log_weight += job.beta * integral[0] - job.log_scale
     log_weight += job.sky.log_weight[cell] + job.time.log_weight[time_bin]
     log_weight += job.realisation.log_weight[realisation]
     log_weight[(time < problem.window[0]) | (time > problem.window[1])] = IMPOSSIBLE

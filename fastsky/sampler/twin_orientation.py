@@ -2,17 +2,19 @@
 
 Once the detectors' series are interpolated, another orientation costs only a few multiplications. The sum of
 the tries' weights is an unbiased estimate of the likelihood integrated over orientation, and the chain keeps
-one try, picked by weight.
+one try, picked by weight. `beta` is the inverse temperature.
+
+"Orientation proposals" in docs/reference/method.md derives the densities.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Integers, Reals
+from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.sampler.threefry import halves
 
-_VIEW_TRIES = 15  # odd, because the dominant harmonic repeats after a quarter turn of psi
+_HARMONIC_TRIES = 15  # odd, because the dominant harmonic repeats after a quarter turn of psi
 _GOLDEN_TURN = (3 - 5**0.5) / 2
 _QUIET_NORM = 0.25
 
@@ -36,19 +38,19 @@ def _phasor(turns: Reals) -> Complexes:
     return np.exp(2j * np.pi * turns)
 
 
-def pick(tries: Tries, heat: float, uniform: Reals) -> tuple[Tries, Reals]:
+def pick(tries: Tries, beta: float, uniform: Reals) -> tuple[Tries, Reals]:
     """Pick by a rough marginal likelihood. Also the log weight, but for the distance table's term."""
     log_reach = 1.5 * np.log(tries.norm + _QUIET_NORM)  # the volume within which the signal would be heard
-    fit = 0.5 * heat * np.maximum(tries.snr, 0) ** 2
+    fit = 0.5 * beta * np.maximum(tries.snr, 0) ** 2
     top = fit.max(axis=0)
     held = np.cumsum(np.exp(fit - top + log_reach) / tries.density, axis=0)
     at = (uniform * held[-1] > held[:-1]).sum(axis=0), np.arange(len(top))
     chosen = Tries(*(values[at] for values in vars(tries).values()))
-    return chosen, top + np.log(held[-1]) - heat * log_reach[at]
+    return chosen, top + np.log(held[-1]) - beta * log_reach[at]
 
 
 def try_dominant(
-    antenna: Complexes, series: Complexes, sigma2: Reals, heat: float, words: tuple[Integers, Integers]
+    antenna: Complexes, series: Complexes, sigma2: Reals, beta: float, words: tuple[Integers, Integers]
 ) -> Tries:
     """Two tries near face-on, two near face-off and two near the best fit. Inputs are (proposal, detector).
 
@@ -62,7 +64,7 @@ def try_dominant(
     heard_right, heard_left, power = heard_right / size**0.5, heard_left / size**0.5, size / diagonal
 
     # The ridge keeps the fit finite where the network hears one polarisation only.
-    loudness = heat * power + 4
+    loudness = beta * power + 4
     ridge = 1.00001 + 2 / loudness
     best_right = ridge * heard_right - coupling * heard_left
     best_left = ridge * heard_left - coupling.conj() * heard_right
@@ -92,15 +94,15 @@ def try_dominant(
     return Tries(np.sqrt(power * overlap / norm), diagonal * norm, 2 * (near_poles + near_fit), right, left)
 
 
-def try_views(
-    antenna: Complexes, series: Complexes, norms: Complexes, heat: float, words: tuple[Integers, Integers]
+def try_harmonics(
+    antenna: Complexes, series: Complexes, norms: Complexes, beta: float, words: tuple[Integers, Integers]
 ) -> Tries:
     """Tries spread evenly in psi, each with an orbital phase near the one that fits the m = 2 harmonic.
 
     `series` is (proposal, detector, basis) and `norms` is (proposal, detector, lag, 4).
     """
-    number = np.arange(_VIEW_TRIES)[:, None]
-    turn = _phasor(halves(words[0])[0] + number / _VIEW_TRIES)  # exp(2i psi)
+    number = np.arange(_HARMONIC_TRIES)[:, None]
+    turn = _phasor(halves(words[0])[0] + number / _HARMONIC_TRIES)  # exp(2i psi)
     turned = antenna * turn.conj()[..., None]
 
     def summed(weights: Reals, terms: Complexes) -> Complexes:
@@ -114,11 +116,11 @@ def try_views(
     harmonics = overlaps.shape[-1]
     if harmonics == 1:
         snr = np.abs(overlaps[..., 0]) / np.sqrt(norm)
-        return Tries(snr, norm, np.full(norm.shape, float(_VIEW_TRIES)), turn, np.ones_like(turn))
+        return Tries(snr, norm, np.full(norm.shape, float(_HARMONIC_TRIES)), turn, np.ones_like(turn))
 
     # Squeezing a uniform point on the circle gives Cauchy peaks at the best phase and half a turn from it.
     main = overlaps[..., 1]
-    width = 1 / np.sqrt(1 + 1.5 * heat * _abs2(main) / norm)
+    width = 1 / np.sqrt(1 + 1.5 * beta * _abs2(main) / norm)
     spin = _phasor(halves(words[1])[0] + number * _GOLDEN_TURN)
     aside = spin.real + 1j * width * spin.imag
     size = np.abs(main) + 1e-9
@@ -127,4 +129,4 @@ def try_views(
     powers = phase[..., None] ** np.arange(1, harmonics + 1)
     overlap = (powers.conj() * overlaps).real.sum(axis=-1)
     norm = np.maximum(norm + (powers[..., :-1] * lags[..., 1:]).real.sum(axis=-1), 1e-3 * norm)
-    return Tries(overlap / np.sqrt(norm), norm, _VIEW_TRIES * _abs2(aside) / width, turn, phase)
+    return Tries(overlap / np.sqrt(norm), norm, _HARMONIC_TRIES * _abs2(aside) / width, turn, phase)

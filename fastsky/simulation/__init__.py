@@ -1,1 +1,1 @@
-"""Injections and P-P tests."""
+"""Injections: signals, noise, and the trigger that a search would report."""

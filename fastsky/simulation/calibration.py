@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
+from fastsky.core.arrays import Complexes, Reals
 
 _CROSSINGS = 3.0  # mean number of zero crossings in the band
 _NODES = np.linspace(-0.1, 1.1, 241)  # ln f, from 0 at the bottom of the band to 1 at the top

@@ -8,8 +8,8 @@ import lal.series
 import numpy as np
 from igwn_ligolw import ligolw, lsctables, utils
 
-from fastsky.detectors import lal_time
-from fastsky.event import INTRINSIC_NAMES, NANOSECONDS, Event
+from fastsky.core.detectors import lal_time
+from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, Event
 from fastsky.simulation.search import MatchedFilter, observed_snr
 
 _SERIES_RATE = 4096  # Hz, at least

@@ -7,12 +7,12 @@ from pathlib import Path
 import lal
 import numpy as np
 
-from fastsky.detectors import lal_time
-from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Event, Strain, Template
-from fastsky.gps import format_gps
-from fastsky.io.atomic import atomic_path, check_outputs, make_folder, write_file
-from fastsky.io.text import read_text
+from fastsky.core.detectors import lal_time
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Event, Strain, Template
+from fastsky.core.gps import format_gps
+from fastsky.files.atomic import atomic_path, check_outputs, make_folder, write_file
+from fastsky.files.text import read_text
 from fastsky.simulation.injection import Truth
 from fastsky.simulation.signal import Source
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
-from fastsky.detectors import require_sites
-from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Event, Spectrum, Strain, Template, Trigger
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.detectors import require_sites
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Event, Spectrum, Strain, Template, Trigger
 from fastsky.simulation import noise
 from fastsky.simulation.signal import CalibrationErrors, Source, detector_signals, signal_seconds, to_samples
 

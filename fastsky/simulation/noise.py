@@ -6,10 +6,10 @@ import lal
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.arrays import Reals
-from fastsky.errors import InputError
-from fastsky.event import Spectrum
-from fastsky.waveform import quiet_lal
+from fastsky.core.arrays import Reals
+from fastsky.core.errors import InputError
+from fastsky.core.event import Spectrum
+from fastsky.waveforms.generate import quiet_lal
 
 DEFAULT_CURVE = "aLIGOZeroDetHighPower"
 _STEP = 0.125  # Hz

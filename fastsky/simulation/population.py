@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastsky.detectors import require_sites
-from fastsky.errors import InputError
-from fastsky.event import INTRINSIC_NAMES, Template
+from fastsky.core.detectors import require_sites
+from fastsky.core.errors import InputError
+from fastsky.core.event import INTRINSIC_NAMES, Template
 from fastsky.simulation.calibration import draw_error
 from fastsky.simulation.noise import DEFAULT_CURVE
 from fastsky.simulation.signal import CalibrationErrors

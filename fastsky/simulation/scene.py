@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastsky.config import find_config, from_table, read_toml, suggestion
-from fastsky.errors import InputError
-from fastsky.event import NANOSECONDS, Event, Template
-from fastsky.gps import is_gps
-from fastsky.io.paths import PathLike
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Event, Template
+from fastsky.core.gps import is_gps
+from fastsky.files.config import find_config, from_table, read_toml, suggestion
+from fastsky.files.paths import PathLike
 from fastsky.simulation.injection import DEFAULT_GPS_NS, Truth, simulate
 from fastsky.simulation.population import Observatories
 from fastsky.simulation.signal import Source

@@ -7,9 +7,9 @@ from dataclasses import replace
 import lal
 import numpy as np
 
-from fastsky.arrays import Complexes
-from fastsky.detectors import site
-from fastsky.event import NANOSECONDS, Event, Single, Template, Trigger
+from fastsky.core.arrays import Complexes
+from fastsky.core.detectors import site
+from fastsky.core.event import NANOSECONDS, Event, Single, Template, Trigger
 from fastsky.simulation.injection import band_weights, optimal_snr
 from fastsky.simulation.signal import polarisations
 

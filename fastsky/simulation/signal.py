@@ -13,11 +13,11 @@ import lal
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.arrays import Complexes, Reals
-from fastsky.detectors import lal_time, site
-from fastsky.errors import InputError
-from fastsky.event import Template
-from fastsky.waveform import approximant, duration, quiet_lal
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.detectors import lal_time, site
+from fastsky.core.errors import InputError
+from fastsky.core.event import Template
+from fastsky.waveforms.generate import approximant, duration, quiet_lal
 
 # By detector, the factor (1 + dA) exp(i dphi) that multiplies the signal, as a function of frequency in Hz.
 CalibrationErrors = Mapping[str, Callable[[Reals], Complexes]]

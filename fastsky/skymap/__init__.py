@@ -1,1 +1,1 @@
-"""The mesh, distance layers, credible regions and plots."""
+"""HEALPix, the multi-order mesh and the map with its distance layers."""

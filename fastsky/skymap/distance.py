@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from fastsky.arrays import Reals
+from fastsky.core.arrays import Reals
 
 _LEAST_RATIO = np.sqrt(3) + 0.01  # of mean to deviation: the form cannot be any broader
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsky.arrays import Integers, Reals
+from fastsky.core.arrays import Integers, Reals
 
 # The ring and the longitude, in steps of 45 degrees, of each face's southern corner.
 _FACE_RING = np.array([2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4])

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.arrays import Integers, Reals
-from fastsky.records import record
+from fastsky.core.arrays import Integers, Reals
+from fastsky.core.records import record
 
 MIN_ORDER = 3
 MAX_ORDER = 11  # alert pipelines flatten a map at its finest order, which takes 1.6 GB at 11

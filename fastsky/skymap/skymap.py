@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastsky.arrays import Integers, Reals
+from fastsky.core.arrays import Integers, Reals
 from fastsky.skymap import healpix
 
 SQUARE_DEGREES = (180 / np.pi) ** 2  # in a steradian

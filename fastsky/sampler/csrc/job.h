@@ -7,10 +7,10 @@ enum { LOG_WEIGHT, RING, OFFSET, LONGITUDE, TIME, REALISATION, ORIENTATION, FIEL
 enum { COUNT, WEIGHT, WEIGHT_SQUARED, DISTANCE, DISTANCE_SQUARED, SUMS };
 
 typedef struct {
-    const uint16_t *tickets; /* each outcome appears in proportion to its probability */
+    const uint16_t *lookup; /* each outcome appears in proportion to its probability */
     const float *log_weight; /* by outcome: ln(prior / probability) */
-    uint64_t size;           /* of tickets */
-} Urn;
+    uint64_t size;           /* of the lookup table */
+} Categorical;
 
 typedef struct {
     /* The posterior */
@@ -23,8 +23,8 @@ typedef struct {
     /* The proposal */
     const float *cells; /* (cell, 8) */
     const float *lags;  /* (realisation,) */
-    Urn sky, time, realisation;
-    float centre[3], first_time, time_bin, heat, log_scale;
+    Categorical sky, time, realisation;
+    float centre[3], first_time, time_bin, beta, log_scale; /* beta is the inverse temperature */
     /* This run */
     uint64_t seed;
     uint32_t first_step, steps, stride;

@@ -6,9 +6,9 @@
 
 typedef struct { real towards[3], plus[6], cross[6]; } Sky;
 
-INLINE integer draw(const Urn *urn, bits random) {
+INLINE integer draw(const Categorical *categorical, bits random) {
     integer outcome;
-    UNROLLED for (int lane = 0; lane < WIDTH; lane++) outcome[lane] = urn->tickets[random[lane] * urn->size >> 32];
+    UNROLLED for (int lane = 0; lane < WIDTH; lane++) outcome[lane] = categorical->lookup[random[lane] * categorical->size >> 32];
     return outcome;
 }
 
@@ -73,7 +73,7 @@ INLINE Circular sum_dominant(const Job *job, const Sky *sky, real time, integer 
     return c;
 }
 
-INLINE void sum_views(const Job *job, int count, const Sky *sky, real time, integer realisation, Harmonics *h) {
+INLINE void sum_harmonics(const Job *job, int count, const Sky *sky, real time, integer realisation, Harmonics *h) {
     memset(h->overlap, 0, count * sizeof h->overlap[0]);
     memset(h->norm, 0, count * sizeof h->norm[0]);
     for (int detector = 0; detector < job->detectors; detector++) {
@@ -117,7 +117,7 @@ typedef struct {
     real state[FIELDS], integral[3], threshold;
     integer cell, bin, realisation;
     bits random[4][2];
-    Try tries[VIEW_TRIES], chosen;
+    Try tries[HARMONIC_TRIES], chosen;
 } Move;
 
 INLINE void start_move(const Job *job, bits chain, uint32_t step, Move *move) {
@@ -149,23 +149,23 @@ INLINE void try_move(const Job *job, int harmonics, Move *move) {
     state[TIME] += ahead(&sky, job->centre);
     if (harmonics) {
         Harmonics h;
-        sum_views(job, harmonics, &sky, state[TIME], move->realisation, &h);
-        try_views(&h, harmonics, job->heat, move->random[3], move->tries);
+        sum_harmonics(job, harmonics, &sky, state[TIME], move->realisation, &h);
+        try_harmonics(&h, harmonics, job->beta, move->random[3], move->tries);
     } else {
         Circular c = sum_dominant(job, &sky, state[TIME], move->realisation);
-        try_dominant(&c, job->heat, move->random[3], move->tries);
+        try_dominant(&c, job->beta, move->random[3], move->tries);
     }
 }
 
 INLINE void pick_try(const Job *job, int count, Move *move) {
-    move->state[LOG_WEIGHT] += pick(move->tries, count, job->heat, lower(move->random[2][1]), &move->chosen);
+    move->state[LOG_WEIGHT] += pick(move->tries, count, job->beta, lower(move->random[2][1]), &move->chosen);
     UNROLLED for (int k = 0; k < 4; k++) move->state[ORIENTATION + k] = move->chosen.orientation[k];
 }
 
 INLINE void weigh_move(const Job *job, Move *move) {
     real *state = move->state;
     integrate_distance(job, &move->chosen, move->integral);
-    real log_weight = larger(state[LOG_WEIGHT] + job->heat * move->integral[0] - job->log_scale, all(-1e30f));
+    real log_weight = larger(state[LOG_WEIGHT] + job->beta * move->integral[0] - job->log_scale, all(-1e30f));
     integer allowed = (state[TIME] >= job->earliest) & (state[TIME] <= job->latest);
     state[LOG_WEIGHT] = where(allowed, log_weight, all(-1e30f));
 }
@@ -202,7 +202,7 @@ INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
             for (int n = 0; n < count; n++) start_move(job, chain, job->first_step + step + n, moves + n);
             for (int n = 0; n < count; n++) place_move(job, moves + n);
             for (int n = 0; n < count; n++) try_move(job, harmonics, moves + n);
-            for (int n = 0; n < count; n++) pick_try(job, harmonics ? VIEW_TRIES : DOMINANT_TRIES, moves + n);
+            for (int n = 0; n < count; n++) pick_try(job, harmonics ? HARMONIC_TRIES : DOMINANT_TRIES, moves + n);
             for (int n = 0; n < count; n++) weigh_move(job, moves + n);
             for (int n = 0; n < count; n++) {
                 const real *proposed = moves[n].state;

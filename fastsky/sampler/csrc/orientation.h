@@ -1,6 +1,7 @@
-/* Several tries at the binary's orientation for one sky position and time. See twin_orientation.py. */
+/* Several tries at the binary's orientation for one sky position and time. See twin_orientation.py, and
+   "Orientation proposals" in docs/reference/method.md for the derivation. */
 
-enum { DOMINANT_TRIES = 6, VIEW_TRIES = 15 };
+enum { DOMINANT_TRIES = 6, HARMONIC_TRIES = 15 };
 #define QUIET_NORM 0.25f
 
 typedef struct {
@@ -12,11 +13,11 @@ typedef struct {
 INLINE real reach(real norm) { return (norm + QUIET_NORM) * root(norm + QUIET_NORM); }
 
 /* Picks a try by a rough marginal likelihood. Returns the log of the summed weights, less the pick's reach. */
-INLINE real pick(const Try *tries, int count, float heat, real uniform, Try *chosen) {
-    real top = all(0), total = all(0), below[VIEW_TRIES];
+INLINE real pick(const Try *tries, int count, float beta, real uniform, Try *chosen) {
+    real top = all(0), total = all(0), below[HARMONIC_TRIES];
     for (int k = 0; k < count; k++) top = larger(tries[k].snr2, top);
     for (int k = 0; k < count; k++) {
-        real rough = exponential(0.5f * heat * (larger(tries[k].snr2, all(0)) - top));
+        real rough = exponential(0.5f * beta * (larger(tries[k].snr2, all(0)) - top));
         below[k] = total;
         total += rough * reach(tries[k].norm) / tries[k].density;
     }
@@ -28,7 +29,7 @@ INLINE real pick(const Try *tries, int count, float heat, real uniform, Try *cho
         UNROLLED for (int n = 0; n < 4; n++)
             chosen->orientation[n] = where(take, tries[k].orientation[n], chosen->orientation[n]);
     }
-    return 0.5f * heat * top + logarithm(total) - heat * logarithm(reach(chosen->norm));
+    return 0.5f * beta * top + logarithm(total) - beta * logarithm(reach(chosen->norm));
 }
 
 /* The network's response to the two circular polarisations, and the best-fitting mixture of them. */
@@ -37,12 +38,12 @@ typedef struct {
     real diagonal, power, fit, spread;
 } Circular;
 
-INLINE void fit_circular(Circular *c, float heat) {
+INLINE void fit_circular(Circular *c, float beta) {
     real size = abs2(c->right) + abs2(c->left) + TINY, unit = 1 / root(size), inverse = 1 / c->diagonal;
     c->right = scaled(c->right, unit), c->left = scaled(c->left, unit);
     c->coupling = scaled(c->coupling, inverse);
     c->power = size * inverse;
-    real loudness = heat * c->power + 4, ridge = 1.00001f + 2 / loudness;
+    real loudness = beta * c->power + 4, ridge = 1.00001f + 2 / loudness;
     c->best_right = minus(scaled(c->right, ridge), times(c->coupling, c->left));
     c->best_left = minus(scaled(c->left, ridge), times(star(c->coupling), c->right));
     c->fit = dot(c->right, c->best_right) + dot(c->left, c->best_left) + 1e-9f;
@@ -63,8 +64,8 @@ INLINE Try try_circular(const Circular *c, cplx right, cplx left, real p, real m
                  {right.re, right.im, left.re, left.im}};
 }
 
-INLINE void try_dominant(Circular *c, float heat, const bits random[2], Try tries[DOMINANT_TRIES]) {
-    fit_circular(c, heat);
+INLINE void try_dominant(Circular *c, float beta, const bits random[2], Try tries[DOMINANT_TRIES]) {
+    fit_circular(c, beta);
     cplx turn = phasor(lower(random[0])), aside = phasor(lower(random[1]));
     real height = upper(random[0]), radius = upper(random[1]);
     UNROLLED for (int k = 0; k < 2; k++) {
@@ -88,20 +89,20 @@ INLINE void try_dominant(Circular *c, float heat, const bits random[2], Try trie
 /* (d|h) by harmonic as terms in cos and sin 2 psi, and (h|h) by lag as terms in 1, cos and sin 4 psi. */
 typedef struct { cplx overlap[MAX_HARMONICS][2], norm[MAX_HARMONICS][3]; } Harmonics;
 
-INLINE void try_views(const Harmonics *h, int count, float heat, const bits random[2], Try tries[VIEW_TRIES]) {
+INLINE void try_harmonics(const Harmonics *h, int count, float beta, const bits random[2], Try tries[HARMONIC_TRIES]) {
     const cplx next_psi = {all(0.913545458f), all(0.406736643f)};     /* a fifteenth of a turn */
     const cplx next_phase = {all(-0.737368878f), all(0.675490294f)};  /* the golden angle */
     const int main = count > 1;
     cplx psi = phasor(upper(random[0])), spin = phasor(upper(random[1]));
-    for (int k = 0; k < VIEW_TRIES; k++, psi = times(psi, next_psi), spin = times(spin, next_phase)) {
+    for (int k = 0; k < HARMONIC_TRIES; k++, psi = times(psi, next_psi), spin = times(spin, next_phase)) {
         cplx twice = times(psi, psi), z = mix(h->overlap[main][0], psi.re, h->overlap[main][1], psi.im);
         real norm = h->norm[0][0].re + h->norm[0][1].re * twice.re + h->norm[0][2].re * twice.im;
         norm = larger(norm, 1e-6f * h->norm[0][0].re + TINY);
         if (count == 1) {
-            tries[k] = (Try){abs2(z) / norm, norm, all(VIEW_TRIES), {psi.re, psi.im, all(1), all(0)}};
+            tries[k] = (Try){abs2(z) / norm, norm, all(HARMONIC_TRIES), {psi.re, psi.im, all(1), all(0)}};
             continue;
         }
-        real size = root(abs2(z)) + 1e-9f, width = 1 / root(1 + 1.5f * heat * size * size / norm);
+        real size = root(abs2(z)) + 1e-9f, width = 1 / root(1 + 1.5f * beta * size * size / norm);
         integer ahead = z.re > 0;
         cplx half = {where(ahead, size + z.re, z.im), where(ahead, z.im, size - z.re)};
         cplx aside = {spin.re, spin.im * width}, phase = times(half, aside);
@@ -115,7 +116,7 @@ INLINE void try_views(const Harmonics *h, int count, float heat, const bits rand
             norm += dot(star(power), plus(lag[0], mix(lag[1], twice.re, lag[2], twice.im)));
         }
         norm = larger(norm, least);
-        tries[k] = (Try){overlap * larger(overlap, -overlap) / norm, norm, VIEW_TRIES * abs2(aside) / width,
+        tries[k] = (Try){overlap * larger(overlap, -overlap) / norm, norm, HARMONIC_TRIES * abs2(aside) / width,
                          {psi.re, psi.im, phase.re, phase.im}};
     }
 }

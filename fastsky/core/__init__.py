@@ -1,0 +1,1 @@
+"""What every layer shares: the event, detectors, GPS time, errors and warnings."""

@@ -1,0 +1,146 @@
+"""What the user gives us, once the files are read.
+
+GPS times are whole nanoseconds: as a float, a GPS time resolves only 238 ns.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.errors import InputError
+
+NANOSECONDS = 1_000_000_000
+MASS_RANGE = (0.05, 2000.0)  # solar masses
+SPIN_NAMES = ("spin1x", "spin1y", "spin1z", "spin2x", "spin2y", "spin2z")
+INTRINSIC_NAMES = ("mass1", "mass2", *SPIN_NAMES)
+
+
+@dataclass(frozen=True)
+class Template:
+    """The trigger's waveform, in LAL's conventions. Masses are detector-frame solar masses."""
+
+    mass1: float
+    mass2: float
+    spin1x: float = 0.0
+    spin1y: float = 0.0
+    spin1z: float = 0.0
+    spin2x: float = 0.0
+    spin2y: float = 0.0
+    spin2z: float = 0.0
+    approximant: str | None = None  # None: IMRPhenomXAS, or IMRPhenomXP with in-plane spins
+    f_low: float = 20.0  # Hz
+    f_high: float | None = None  # Hz; None: as far as the data and the spectra allow
+    f_ref: float | None = None  # Hz; None: f_low
+
+    def __post_init__(self) -> None:
+        low, high = MASS_RANGE
+        for name in ("mass1", "mass2"):
+            if not low <= getattr(self, name) <= high:
+                raise InputError(
+                    f"{name} = {getattr(self, name):g} is not a possible mass. "
+                    f"Give {low:g} to {high:g} solar masses."
+                )
+        for body, spin in enumerate((self.spins[:3], self.spins[3:]), start=1):
+            if not math.hypot(*spin) <= 1:
+                raise InputError(f"spin{body} has magnitude {math.hypot(*spin):g}; it must be at most 1.")
+        for name in ("f_low", "f_high", "f_ref"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} = {value:g} Hz is not a positive frequency.")
+        if self.f_high is not None and self.f_high <= self.f_low:
+            raise InputError(f"f_high = {self.f_high:g} Hz must lie above f_low = {self.f_low:g} Hz.")
+
+    @property
+    def spins(self) -> tuple[float, ...]:
+        return tuple(getattr(self, name) for name in SPIN_NAMES)
+
+    @property
+    def precessing(self) -> bool:
+        return any((self.spin1x, self.spin1y, self.spin2x, self.spin2y))
+
+    @property
+    def waveform(self) -> str:
+        """The approximant in use. The defaults need no data files."""
+        return self.approximant or ("IMRPhenomXP" if self.precessing else "IMRPhenomXAS")
+
+    @property
+    def reference_frequency(self) -> float:
+        return self.f_ref or self.f_low
+
+
+@dataclass(frozen=True)
+class Single:
+    """What a search found in one detector. Phases are in our convention, whatever the pipeline's."""
+
+    gps_ns: int | None = None
+    snr: float | None = None
+    phase: float | None = None  # of z(t) at gps_ns, radians
+    series: Complexes | None = None  # z(t): (time,)
+    series_start_ns: int = 0
+    series_step: float = 0.0  # seconds
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """When the signal came and what it looked like."""
+
+    gps_ns: int
+    template: Template
+    id: str | None = None
+    singles: Mapping[str, Single] = field(default_factory=dict)  # by detector
+
+
+@dataclass(frozen=True)
+class Strain:
+    """One detector's strain. Samples that are missing or vetoed are NaN."""
+
+    samples: Reals  # (time,)
+    start_ns: int
+    rate: float  # Hz
+    source: str = "memory"  # names the file in messages
+    # Why stretches are NaN, where the reader knows: (start_ns, end_ns, reason).
+    gaps: tuple[tuple[int, int, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A one-sided noise PSD. Bins that are not positive and finite carry no weight."""
+
+    frequencies: Reals  # (frequency,), rising, Hz
+    values: Reals  # (frequency,), 1/Hz
+    source: str = "memory"
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """One detector's calibration error as its file states it. Every array is (frequency,)."""
+
+    frequencies: Reals  # rising, Hz
+    amplitude: Reals  # median ratio, near 1
+    phase: Reals  # median, radians
+    amplitude_std: Reals
+    phase_std: Reals
+    source: str = "memory"
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A stretch of one detector's data that was removed by inpainting."""
+
+    detector: str
+    gps_ns: int  # its centre
+    duration: float  # seconds
+    loudness: float | None = None  # the glitch's SNR in its loudest octave; None for a manual gate
+
+
+@dataclass(frozen=True)
+class Event:
+    """Everything known about one trigger, by detector. Without strain, the trigger's SNR series are used."""
+
+    trigger: Trigger
+    strain: Mapping[str, Strain] = field(default_factory=dict)
+    spectra: Mapping[str, Spectrum] = field(default_factory=dict)
+    calibration: Mapping[str, Envelope] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()  # given while reading
+    read_seconds: float = 0.0

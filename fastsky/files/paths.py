@@ -1,0 +1,83 @@
+"""What an argument such as H1:frames/*.gwf names."""
+
+import glob
+import os
+import re
+from pathlib import Path
+
+from fastsky.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+FILE_FLAGS = ("strain", "psd", "asd", "calibration")  # those that take [IFO:]PATH
+_SITES = {"hanford": "H1", "lho": "H1", "livingston": "L1", "llo": "L1", "virgo": "V1", "kagra": "K1"}
+_PREFIX = re.compile(r"([A-Za-z][0-9]):(.+)", re.DOTALL)
+
+
+def known_detectors() -> tuple[str, ...]:
+    from fastsky.core.detectors import KNOWN_DETECTORS  # loads LAL, which --help has no need of
+
+    return KNOWN_DETECTORS
+
+
+def detector_name(text: str, where: str) -> str:
+    """A detector's name as LAL spells it. `where` names the input in the error."""
+    name = text.strip().upper()
+    if name not in known_detectors():
+        raise InputError(
+            f"{where}: {text[:20]!r} is not a detector. LAL knows {', '.join(known_detectors())}."
+        )
+    return name
+
+
+def detector_in_word(word: str) -> str | None:
+    """The detector that a word such as h1 or Hanford stands for."""
+    # O1 and O2 are old bar detectors to LAL, but observing runs in a file name.
+    if word.upper() in known_detectors() and word[0] not in "Oo":
+        return word.upper()
+    return _SITES.get(word.lower())
+
+
+def detectors_in(text: str) -> list[str]:
+    """The detectors that a file name or a header mentions, in order and without repeats."""
+    words = re.findall(r"[A-Za-z0-9]+", text)
+    found = list(dict.fromkeys(name for word in words if (name := detector_in_word(word))))
+    # In H-H1_LOSC_4_V1 and H1-psd-v1, V1 is a version. It is a detector when it comes first or alone.
+    if "V1" in found[1:] and re.search(r"v1|OSC_\d+_V1", text):
+        found.remove("V1")
+    return found
+
+
+def split_detector(argument: PathLike) -> tuple[str | None, str]:
+    """Split [IFO:]PATH. A file whose own name starts like a prefix is taken as it is."""
+    text = os.fspath(argument)
+    match = _PREFIX.fullmatch(text)
+    if not match or os.path.lexists(text):
+        return None, text
+    return detector_name(match[1], text), match[2]
+
+
+def expand(pattern: str) -> list[Path]:
+    """The paths that a name or a glob stands for: at least one. A name that exists is never a glob."""
+    if not pattern or "\0" in pattern:
+        raise InputError(f"{pattern!r} is not a file name.")
+    if os.path.lexists(pattern):
+        return [Path(pattern)]
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (the shell leaves the ~ in H1:~/psd.txt)
+    if os.path.lexists(pattern):
+        return [Path(pattern)]
+    if not re.search(r"[*?[]", pattern):
+        raise InputError(f"{pattern}: no such file. Check the path.")
+    # Second try: brackets that belong to a folder's name, with a wildcard elsewhere.
+    for attempt in (pattern, pattern.replace("[", "[[]")):
+        if matches := sorted(glob.glob(attempt, recursive=True)):  # noqa: PTH207
+            return [Path(match) for match in matches]
+    raise InputError(f"{pattern}: no file matches. Check the path.")
+
+
+def local_path(location: str) -> Path:
+    """A path, or the path in a file:// URL."""
+    if not location.startswith("file:"):
+        return Path(location)
+    from urllib.parse import unquote
+
+    return Path(unquote(re.sub(r"^file:(//[^/]*)?", "", location)))

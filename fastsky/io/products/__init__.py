@@ -1,0 +1,1 @@
+"""The map, the summary and the samples."""

@@ -1,0 +1,1 @@
+"""Noise spectra and calibration envelopes."""

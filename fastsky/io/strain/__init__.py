@@ -1,0 +1,1 @@
+"""Strain formats, and joining each detector's data across files."""

@@ -1,0 +1,75 @@
+"""Tells strain formats apart by their first bytes. Each reader loads its library when first needed."""
+
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from fastsky.core.errors import InputError
+from fastsky.files.text import GZIP_MAGIC, decode, reading
+from fastsky.io.strain.pieces import Piece, Request
+
+_FRAME_MAGIC = b"IGWD"
+_HDF5_MAGIC = b"\x89HDF\r\n"
+_HEAD = 4096  # bytes
+
+
+def read_files(jobs: Sequence[tuple[Path, Request]]) -> list[list[Piece]]:
+    """Each file's pieces, in the order given."""
+    formats = [_format(path) for path, _ in jobs]
+    frames = [job for job, kind in zip(jobs, formats, strict=True) if kind == "gwf"]
+    from_frames = iter(_read_frames(frames))
+    return [
+        next(from_frames) if kind == "gwf" else _read(kind, *job)
+        for job, kind in zip(jobs, formats, strict=True)
+    ]
+
+
+def _read_frames(jobs: list[tuple[Path, Request]]) -> list[list[Piece]]:
+    if not jobs:
+        return []
+    from fastsky.io.strain.gwf import read_frames
+
+    return read_frames(jobs)
+
+
+def _read(kind: str, path: Path, request: Request) -> list[Piece]:
+    if kind == "hdf5":
+        from fastsky.io.strain.hdf5 import read_hdf5
+
+        return read_hdf5(path, request)
+    if kind == "text":
+        from fastsky.io.strain.text import read_text_strain
+
+        return read_text_strain(path, request)
+    from fastsky.io.strain.via_gwpy import read_with_gwpy
+
+    return read_with_gwpy(path, request)
+
+
+def _format(path: Path) -> str:
+    with reading(path):
+        if path.is_fifo():
+            raise InputError(f"{path} is a pipe, but strain is read in parts. Save it to a file first.")
+        with path.open("rb") as file:
+            head = file.read(_HEAD)
+    if not head:
+        raise InputError(f"{path} is empty. Copy it again.")
+    if head.startswith(_FRAME_MAGIC):
+        return "gwf"
+    if any(head.startswith(_HDF5_MAGIC, start) for start in (0, 512, 1024, 2048)):  # after any user block
+        return "hdf5"
+    if head.startswith(GZIP_MAGIC):
+        with suppress(zlib.error):
+            if zlib.decompressobj(wbits=31).decompress(head, 8).startswith((_FRAME_MAGIC, _HDF5_MAGIC)):
+                raise InputError(
+                    f"{path} is a gzipped binary file, which cannot be read in parts. Run gunzip on it."
+                )
+        return "text"
+    if path.suffix.lower() in (".gwf", ".hdf5", ".h5", ".hdf") and not head.lstrip().startswith(b"#"):
+        raise InputError(f"{path} does not start as a {path.suffix} file does. It is damaged: copy it again.")
+    try:
+        decode(head, path)
+    except InputError:
+        return "other"
+    return "text"

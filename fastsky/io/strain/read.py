@@ -1,0 +1,222 @@
+"""Each detector's strain over one span, joined from whatever files hold it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Strain
+from fastsky.core.gps import format_gps, format_span, whole_seconds
+from fastsky.core.notices import log, warn
+from fastsky.files.paths import PathLike, detector_name, split_detector
+from fastsky.io.strain.files import list_files
+from fastsky.io.strain.formats import read_files
+from fastsky.io.strain.pieces import Axis, Piece, Request, Span, Stretch, check_size
+from fastsky.settings.input import InputSettings
+
+_INJECTION_REACH = 2 * NANOSECONDS  # a flag this near the trigger marks it as the injection
+_NO_FILE = "no file covers it"
+
+
+class NoStrainError(InputError):
+    """The files hold nothing near the trigger. They may yet arrive."""
+
+
+@dataclass
+class _Holdings:
+    """What the arguments offer for one detector."""
+
+    pieces: list[Piece] = field(default_factory=list)  # with samples in the span
+    extents: list[Span] = field(default_factory=list)  # of every file, read or not
+    source: str = ""
+    listed: bool = False
+
+
+def read_strain(
+    arguments: Sequence[PathLike],
+    span: Span,
+    trigger_ns: int,
+    *,
+    channels: Sequence[str] = (),
+    settings: InputSettings | None = None,
+) -> dict[str, Strain]:
+    """Strain by detector, over as much of the span as the files reach. Samples in gaps or vetoes are NaN."""
+    settings = settings or InputSettings()
+    span = whole_seconds(*span)  # which keeps the first sample's time exact
+    request = Request(span, None, _channels(channels), settings.disable_detectors, settings.check_quality)
+    holdings = _gather(arguments, request)
+    for name in settings.open_data:
+        if name not in holdings and name not in request.disabled:
+            from fastsky.io.strain.opendata import fetch_open_data
+
+            pieces = fetch_open_data(replace(request, detector=name), trigger_ns, settings.open_data_url)
+            holdings[name] = _Holdings(
+                pieces, [piece.extent for piece in pieces], settings.open_data_url, True
+            )
+    if not holdings:
+        source = ", ".join(map(str, arguments)) or settings.open_data_url
+        ending = ". Check the trigger's time."
+        if request.disabled:
+            ending = " from a detector that is not disabled. Leave at least one."
+        raise NoStrainError(f"{source} has no strain at GPS {format_gps(trigger_ns)}{ending}")
+    strain = {
+        name: _join(name, held, span, trigger_ns) for name, held in sorted(holdings.items()) if held.pieces
+    }
+    absent = {name: held for name, held in sorted(holdings.items()) if not held.pieces}
+    for name, held in absent.items():
+        earlier = any(end <= span[0] for _, end in held.extents)
+        later = any(start >= span[1] for start, _ in held.extents)
+        if not strain or not (held.listed or (earlier and later)):
+            way_out = f", or pass --disable-detector {name}" if strain else ", or check the trigger's time"
+            raise NoStrainError(f"{_absence(name, held, trigger_ns)}. Give the files that cover it{way_out}.")
+    for name, held in absent.items():
+        warn(f"{_absence(name, held, trigger_ns)}. {name} is left out.")
+    return strain
+
+
+def _channels(arguments: Sequence[str]) -> dict[str, str]:
+    channels: dict[str, str] = {}
+    for argument in arguments:
+        prefix, _, name = argument.strip().partition(":")
+        if not name:
+            raise InputError(
+                f"--channel {argument} names no detector. Write IFO:NAME, as in H1:GDS-CALIB_STRAIN."
+            )
+        detector = detector_name(prefix, f"--channel {argument}")
+        full = f"{detector}:{name.removeprefix(detector + ':')}"
+        if channels.setdefault(detector, full) != full:
+            raise InputError(f"{detector} has two channels, {channels[detector]} and {full}. Give only one.")
+    return channels
+
+
+def _gather(arguments: Sequence[PathLike], request: Request) -> dict[str, _Holdings]:
+    holdings: dict[str, _Holdings] = defaultdict(_Holdings)
+
+    def note(name: str, extent: Span, source: str, listed: bool) -> _Holdings:
+        held = holdings[name]
+        held.extents.append(extent)
+        held.source, held.listed = source, held.listed or listed
+        return held
+
+    jobs: list[tuple[Path, Request]] = []
+    origins: list[tuple[str, bool]] = []
+    for argument in dict.fromkeys(arguments):
+        prefix, pattern = split_detector(argument)
+        if prefix in request.disabled:
+            continue
+        files = list_files(pattern)
+        if prefix:  # picks one detector's files out of a mixed folder
+            files = [file for file in files if file.detector in (None, prefix)] or files[:1]
+        for file in files:
+            if file.detector in request.disabled:
+                continue
+            if file.overlaps(request.span):
+                jobs.append((file.path, replace(request, detector=prefix)))
+                origins.append((pattern, file.listed))
+            elif file.extent and (name := file.detector or prefix):
+                note(name, file.extent, pattern, file.listed)
+    for pieces, origin in zip(read_files(jobs), origins, strict=True):
+        for piece in pieces:
+            note(piece.detector, piece.extent, *origin).pieces += [piece] if len(piece.samples) else []
+    return dict(holdings)
+
+
+def _absence(name: str, held: _Holdings, trigger_ns: int) -> str:
+    trigger = f"the trigger at GPS {format_gps(trigger_ns)}"
+    if not held.extents:
+        return f"{held.source} has no {name} strain for {trigger}"
+    start, end = min(held.extents, key=lambda extent: min(abs(edge - trigger_ns) for edge in extent))
+    verb, edge, side = ("ends", end, "before") if end <= trigger_ns else ("starts", start, "after")
+    seconds = abs(edge - trigger_ns) / NANOSECONDS
+    return (
+        f"{name} strain in {held.source} {verb} at GPS {format_gps(edge)}, {seconds:.1f} s {side} {trigger}"
+    )
+
+
+def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
+    """Lay the pieces on one grid. Where files lie beyond a hole, it is a gap and not the end of the data."""
+    pieces = sorted(held.pieces, key=lambda piece: piece.start_ns)
+    first = pieces[0]
+    per_ns = first.rate / NANOSECONDS
+    start = max(span[0], min(extent[0] for extent in held.extents))
+    end = min(span[1], max(extent[1] for extent in held.extents))
+    lead = max(0, math.floor((first.start_ns - start) * per_ns + 1e-3))
+    places = [lead + _place(piece, first, name) for piece in pieces]
+    count = max(place + len(piece.samples) for place, piece in zip(places, pieces, strict=True))
+    count = max(count, lead + math.floor((end - first.start_ns) * per_ns + 1e-3))
+    check_size(count, held.source)
+    axis = Axis(Axis(first.start_ns, first.rate, 0).time(-lead), first.rate, count)
+
+    gaps: list[Stretch] = []
+    if len(pieces) == 1 and count == len(first.samples):
+        samples = first.samples
+    else:
+        samples = np.full(count, np.nan)
+        filled, previous = 0, first
+        for place, piece in zip(places, pieces, strict=True):
+            shared = min(max(filled - place, 0), len(piece.samples))
+            if not np.array_equal(samples[place : place + shared], piece.samples[:shared], equal_nan=True):
+                raise InputError(
+                    f"{previous.source} and {piece.source} hold different {name} strain for the same time. "
+                    "Give only one release of the data."
+                )
+            if place > filled:
+                gaps.append((axis.time(filled), axis.time(place), _NO_FILE))
+            samples[place : place + len(piece.samples)] = piece.samples
+            if place + len(piece.samples) > filled:
+                filled, previous = place + len(piece.samples), piece
+        if filled < count:
+            gaps.append((axis.time(filled), axis.time(count), _NO_FILE))
+
+    for veto in _merged([veto for piece in pieces for veto in piece.flags.vetoes]):
+        part = axis.within(veto[:2])
+        if part.stop > part.start:
+            samples[part] = np.nan
+            gaps.append((axis.time(part.start), axis.time(part.stop), veto[2]))
+    for begin, finish, flag in _merged([flag for piece in pieces for flag in piece.flags.injections]):
+        if begin - _INJECTION_REACH < trigger_ns < finish + _INJECTION_REACH:
+            warn(
+                f"{name}: {flag} marks a hardware injection from {format_span(begin, finish)}. "
+                "The signal may not be astrophysical."
+            )
+    sources = list(dict.fromkeys(piece.source for piece in pieces))
+    source = sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"
+    log.info("%s: read %s at %g Hz from %s", name, format_span(*axis.extent), axis.rate, source)
+    return Strain(samples, axis.start_ns, axis.rate, source, tuple(sorted(gaps)))
+
+
+def _place(piece: Piece, first: Piece, name: str) -> int:
+    """Samples from the first piece's start to this one's."""
+    if not math.isclose(piece.rate, first.rate, rel_tol=1e-9):
+        raise InputError(
+            f"{name} strain is at {first.rate:g} Hz in {first.source} but {piece.rate:g} Hz in "
+            f"{piece.source}. Give only one kind of file."
+        )
+    place = (piece.start_ns - first.start_ns) * first.rate / NANOSECONDS
+    if abs(place - round(place)) > 0.01:
+        raise InputError(
+            f"The {name} samples in {piece.source} fall between those in {first.source}. "
+            "Give only one kind of file."
+        )
+    return round(place)
+
+
+def _merged(stretches: list[Stretch]) -> list[Stretch]:
+    """Join stretches that touch and share a reason, as in a run of one-second frames."""
+    merged: list[Stretch] = []
+    for start, end, reason in sorted(stretches, key=lambda stretch: (stretch[2], stretch[0])):
+        if merged and merged[-1][2] == reason and start <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(end, merged[-1][1]), reason)
+        else:
+            merged.append((start, end, reason))
+    return merged
+
+
+def slide_strain(strain: Strain, offset_ns: int) -> Strain:
+    """The same samples, said to be later by an offset."""
+    gaps = tuple((start + offset_ns, end + offset_ns, reason) for start, end, reason in strain.gaps)
+    return replace(strain, start_ns=strain.start_ns + offset_ns, gaps=gaps)

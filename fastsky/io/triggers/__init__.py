@@ -1,0 +1,1 @@
+"""Trigger formats, behind one base class."""

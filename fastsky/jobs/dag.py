@@ -1,0 +1,170 @@
+"""The DAG of a batch or a campaign: one node for each part, and a final node that merges them."""
+
+import math
+import resource
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fastsky.core.errors import InputError
+from fastsky.jobs import parts
+from fastsky.jobs.ledger import DONE, Job, Ledger
+from fastsky.jobs.parts import Workload
+from fastsky.jobs.pool import Pool, Turn, Work
+from fastsky.jobs.submit import MARKER, check_job_folder, fastsky_line, write_script
+
+MEGABYTE = 2**20
+_PROBES = 10  # jobs to try from the top, and as many again from the rest
+_HEADROOM = 1.5  # on measured memory and disk
+# A job that HTCondor has held for ten minutes leaves the queue, so that the DAG retries it and then ends.
+# Codes 1, 15 and 16 are holds that the user asked for.
+_STUCK = "JobStatus == 5 && !member(HoldReasonCode, {1, 15, 16}) && time() - EnteredCurrentStatus > 600"
+
+
+@dataclass(frozen=True)
+class Site:
+    """How jobs should be run."""
+
+    per_job: int = 50
+    transfer: bool = True  # False: the nodes see our files
+    retries: int = 3
+    python: str = sys.executable  # on the nodes
+    commands: Mapping[str, str] = field(default_factory=dict)  # in the submit language; they beat ours
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What one job took here, on one core."""
+
+    seconds: float
+    memory: int  # peak resident bytes of the worker and of the process that feeds it
+    output: int  # bytes
+
+
+@dataclass(frozen=True)
+class Plan:
+    dag: Path
+    jobs: int  # still to do
+    parts: int
+    cost: Cost
+    memory_mb: int
+
+
+def _peak_memory() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _measured(work: Work, payload: Any, turn: Turn) -> dict[str, float]:
+    start = time.process_time()
+    work(payload, turn)
+    return {"seconds": time.process_time() - start, "memory": _peak_memory()}
+
+
+def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
+    """Run the first job that works, and keep only its cost."""
+    # The first jobs are the costliest, but may all be broken in one way: go on through the whole list.
+    tried = [*jobs[:_PROBES], *jobs[_PROBES :: math.ceil(len(jobs) / _PROBES)]]
+    errors = []
+    with (
+        tempfile.TemporaryDirectory(dir=scratch) as folder,
+        Ledger(Path(folder)) as ledger,
+        Pool(partial(_measured, workload.work), ledger, cores=1) as pool,
+    ):
+        for job in tried:
+            pool.waiting.append(job)
+            (record,) = pool.step()
+            if record.status == DONE:
+                size = sum((ledger.output / name).stat().st_size for name in job.outputs)
+                return Cost(record.result["seconds"], record.result["memory"] + _peak_memory(), size)
+            errors.append(f"{record.key}: {record.error}")
+    raise InputError(
+        f"None of the {len(tried)} {workload.unit}s tried, of {len(jobs)} still to do, runs here, "
+        f"so no jobs were written. {errors[0]}"
+    )
+
+
+def write_dag(workload: Workload, ledger: Ledger, site: Site) -> Plan | None:
+    """Write OUTPUT/condor for the jobs that are not finished. With none, write only the report."""
+    folder = ledger.output / "condor"
+    with ledger.holding("/condor") as scratch:
+        check_job_folder(folder)
+        parts.gather(folder, ledger)  # an earlier DAG may have been removed before its final node
+        records = [ledger.finished(job) for job in workload.jobs]
+        jobs = [job for job, record in zip(workload.jobs, records, strict=True) if not record]
+        if not jobs:
+            workload.report([record for record in records if record], ledger)
+            return None
+        cost = measure(workload, jobs, scratch)
+        draft = scratch / "condor"
+        # Dealt out like cards, so that costly jobs are spread over the parts.
+        count = math.ceil(len(jobs) / site.per_job)
+        nodes = []
+        for index in range(count):
+            name, share = f"{index:04d}", jobs[index::count]
+            sent = parts.write_part(
+                replace(workload, jobs=share), draft / "parts" / name, transfer=site.transfer
+            )
+            disk = _HEADROOM * (sent + len(share) * cost.output) / MEGABYTE
+            nodes.append({"part": name, "disk": str(math.ceil(disk) + 20), "attempt": "$(RETRY)"})
+        parts.save(
+            replace(workload, jobs=[replace(job, payload=None) for job in workload.jobs]),
+            draft / "plan.pickle",
+        )
+        memory = 50 * math.ceil(_HEADROOM * cost.memory / MEGABYTE / 50)
+        _write_descriptions(draft, nodes, memory, site)
+        if folder.exists():
+            shutil.rmtree(folder)
+        draft.rename(folder)
+    return Plan(folder / "fastsky.dag", len(jobs), count, cost, memory)
+
+
+def _write_descriptions(folder: Path, nodes: list[dict[str, str]], memory_mb: int, site: Site) -> None:
+    from htcondor2 import Submit, dags
+
+    (folder / MARKER).write_text("`fastsky condor` wrote this folder, and replaces it when run again.\n")
+    write_script(folder / "part.sh", [fastsky_line(["condor", "--node", "part"], site.python)])
+    write_script(folder / "merge.sh", [fastsky_line(["condor", "--node", "merge"])])
+    part = {
+        "executable": "part.sh",
+        "initialdir": "parts/$(part)",
+        "output": "job.out",
+        "error": "job.err",
+        "log": "job.log",
+        "request_cpus": "1",
+        "request_memory": f"{memory_mb} * (1 + $(attempt))",  # MB; each retry asks for more
+        "request_disk": "$(disk)MB",
+        "periodic_remove": _STUCK,
+        "should_transfer_files": "YES" if site.transfer else "NO",
+    }
+    if site.transfer:
+        part |= {
+            "when_to_transfer_output": "ON_EXIT",
+            "transfer_input_files": "part.pickle, files, results",
+            "transfer_output_files": "results",
+        }
+    merge = {
+        "universe": "local",
+        "executable": "merge.sh",
+        "output": "merge.out",
+        "error": "merge.err",
+        "log": "merge.log",
+    }
+    accounting = {key: value for key, value in site.commands.items() if key.startswith("accounting_group")}
+    dag = dags.DAG()
+    dag.layer(
+        name="part",
+        submit_description=Submit({**part, **site.commands}),
+        vars=nodes,
+        retries=site.retries,
+        retry_unless_exit=2,  # bad input does not get better
+    )
+    dag.final(name="merge")
+    dags.write_dag(dag, folder, "fastsky.dag")
+    # The bindings name a final node's submit file, but do not write it.
+    (folder / "merge.sub").write_text(str(Submit({**merge, **accounting})))

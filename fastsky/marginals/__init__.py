@@ -1,0 +1,1 @@
+"""Integrating over masses and spins, and over calibration and the noise spectrum."""

@@ -1,0 +1,1 @@
+"""Uncertain calibration and noise spectrum, as smooth random curves in frequency."""

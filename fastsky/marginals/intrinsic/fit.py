@@ -1,0 +1,98 @@
+"""Realisations of the dominant mode's masses and spins, each with calibration and spectrum to suit it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fastsky.core.arrays import Complexes
+from fastsky.core.notices import log, warn
+from fastsky.dsp.panels import MOST_NODES
+from fastsky.marginals.curves.fit import CurveFit
+from fastsky.marginals.curves.realisations import Curves
+from fastsky.marginals.intrinsic.aligned_waveforms import Carrier
+from fastsky.marginals.intrinsic.importance_sampling import MassDraws, SurrogateLikelihood
+from fastsky.marginals.intrinsic.prior import MassPrior
+from fastsky.marginals.intrinsic.relative_binning import Heterodyne
+from fastsky.models.best_fit import BestFit
+from fastsky.settings import Settings
+
+_TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, which 99.5% of draws must meet
+_LEAST_DRAWS = 30
+
+
+@dataclass(frozen=True)
+class MassFit:
+    curves: CurveFit  # on the panels that the masses need
+    carrier: Carrier
+    surrogate: SurrogateLikelihood
+    draws: MassDraws
+    error: float  # of the expansion, in ln L
+
+    @classmethod
+    def explore(cls, fit: BestFit, curves: CurveFit, settings: Settings, rng: np.random.Generator) -> Self:
+        """Draw masses and spins; then split the panels until the expansion holds where their weight lies."""
+        data, panels = curves.data, curves.panels
+        prior = MassPrior.around(data.template, settings.model)
+        carrier, start = Carrier.of(data.template, data.band), prior.centre
+        draws: MassDraws | None = None
+        while True:
+            heterodyne = Heterodyne.of(data, fit, carrier, prior, panels)
+            curves = curves.on(panels, heterodyne.power)
+            surrogate = SurrogateLikelihood(heterodyne, curves.calibration, settings.prior.distance_power)
+            draws = draws or MassDraws.explore(surrogate, start, rng)
+            errors = heterodyne.errors(heterodyne.shapes(draws.points[draws.choose(400, rng)[0]]))
+            error = float(np.sqrt(np.quantile(errors.sum(axis=1), 0.995)))
+            if error < _TOLERANCE or len(panels.frequencies) >= MOST_NODES:
+                return cls(curves, carrier, surrogate, draws, error)
+            worst = np.quantile(errors, 0.995, axis=0)
+            panels = panels.split(worst >= min(_TOLERANCE**2 / 4, worst.max() / 2))
+            if error > 1:  # the surrogate itself was misled
+                start, draws = draws.points[draws.log_likelihood.argmax()], None
+
+    def report(self) -> dict[str, Any]:
+        """Warn if the draws or the expansion fall short, and describe both for the summary."""
+        prior, effective = self.surrogate.heterodyne.prior, self.draws.effective
+        terms = len(self.curves.panels.frequencies)
+        log.info("Masses and spins: %d effective draws, %d terms", effective, terms)
+        if self.error > 0.1:
+            warn(f"The expansion over masses and spins is off by up to {self.error:.1g} in ln L.")
+        if effective < _LEAST_DRAWS:
+            warn(f"Only {effective:.0f} draws of masses and spins count: the map may be too narrow.")
+        return {
+            "chirp_mass": list(prior.chirp_mass),
+            "min_mass_ratio": (1 - prior.max_asymmetry) / (1 + prior.max_asymmetry),
+            "max_spins": list(prior.max_spins),
+            "effective_draws": round(effective),
+            "terms": terms,
+            "expansion_error": round(self.error, 4),
+        }
+
+    @property
+    def basis(self) -> Complexes:
+        """What a realisation's shape multiplies: (frequency,)."""
+        return self.carrier.on_band() * self._unit
+
+    @property
+    def _unit(self) -> float:
+        """Any waveform's size will do to keep the shapes within single precision."""
+        return float(np.abs(self.carrier.waveform).max())
+
+    def draw(self, count: int, rng: np.random.Generator) -> Curves:
+        """At most this many realisations, whose shares of the prior add up to one on average."""
+        heterodyne, calibration = self.surrogate.heterodyne, self.curves.calibration
+        index, log_prior = self.draws.choose(count, rng)
+        distinct, first, which, copies = np.unique(index, True, True, True)
+        if not self.curves.priors.vary:  # copies would be identical
+            which, log_prior = np.arange(len(distinct)), log_prior[first] + np.log(copies)
+        points = self.draws.points[distinct]
+        shapes = heterodyne.shapes(points)
+        mean = calibration.solve(heterodyne.residuals(shapes))[0][which] if calibration else None
+        curves = self.curves.draw(len(which), rng, mean)
+        return replace(
+            curves,
+            log_prior=log_prior + curves.log_weight,
+            masses=heterodyne.prior.parameters(points)[which],
+            shapes=(shapes.values / self._unit).astype(np.complex64)[which],
+            time_shift=shapes.delays[which],
+        )

@@ -1,0 +1,1 @@
+"""Using a map: credible regions, pictures, exports and galaxies."""

@@ -1,0 +1,30 @@
+"""What pictures and exports need before matplotlib and astropy are loaded."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fastsky.core.errors import InputError
+from fastsky.files.paths import PathLike
+
+PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+def picture_format(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower().removeprefix(".") or "png"
+    if suffix not in PICTURE_FORMATS:
+        raise InputError(f"Cannot draw {path}. End its name in .png, .pdf, .svg or .jpg.")
+    return suffix
+
+
+@contextmanager
+def no_downloads() -> Iterator[None]:
+    """Left alone, astropy fetches fresh leap seconds when it first converts a time."""
+    from astropy.utils import data, iers
+
+    with (
+        iers.conf.set_temp("auto_download", False),
+        iers.conf.set_temp("auto_max_age", None),
+        data.conf.set_temp("allow_internet", False),
+    ):
+        yield

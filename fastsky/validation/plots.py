@@ -1,0 +1,42 @@
+"""P-P plots and the distribution of searched areas."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import binom
+
+from fastsky.validation.report import COLUMNS, Line, Row, column
+
+
+def _plain(text: str) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def plot_campaign(title: str, rows: Mapping[str, Sequence[Row]], lines: Sequence[Line], path: Path) -> None:
+    """One curve per analysis. A grey band holds 95% of the chance scatter, for each event count."""
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
+    figure.suptitle(_plain(title))
+    *panels, areas = figure.subplots(1, len(COLUMNS) + 1)
+    levels = np.linspace(0, 1, 201)
+    for axes, (key, name) in zip(panels, COLUMNS.items(), strict=True):
+        for count in {line.events for line in lines}:
+            low, high = binom.interval(0.95, count, levels)
+            axes.fill_between(levels, low / count, high / count, color="black", alpha=0.1, linewidth=0)
+        axes.plot([0, 1], [0, 1], color="black", linewidth=0.5)
+        for line in lines:
+            label = f"{_plain(line.analysis)}: p = {line.p_values[key]:.2g}"
+            axes.ecdf(column(rows[line.analysis], name), label=label, linestyle="--" if line.control else "-")
+        axes.set(xlim=(0, 1), ylim=(0, 1), xlabel=f"Searched probability, {key}")
+        axes.legend(loc="upper left", fontsize=8, frameon=False)
+    panels[0].set_ylabel("Share of sources")
+    for line in lines:
+        label = f"{_plain(line.analysis)}: {line.events} events"
+        areas.ecdf(
+            column(rows[line.analysis], "searched_area"), label=label, linestyle="--" if line.control else "-"
+        )
+    areas.set(xscale="log", xlabel="Searched area, deg²", ylim=(0, 1))
+    areas.legend(loc="upper left", fontsize=8, frameon=False)
+    figure.savefig(path, format="png", dpi=80)

@@ -1,0 +1,1 @@
+"""LAL's waveforms, and when a template passes through each frequency."""

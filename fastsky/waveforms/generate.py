@@ -1,0 +1,119 @@
+"""Templates from LALSimulation, at 1 Mpc."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import lal
+import lalsimulation as lalsim
+import numpy as np
+
+from fastsky.core.arrays import Complexes
+from fastsky.core.errors import InputError
+from fastsky.core.event import Template
+from fastsky.dsp.band import Band
+
+MEGAPARSEC = 1e6 * lal.PC_SI
+_NEEDS_DATA_FILES = re.compile("ROM|Sur|surrogate")
+
+
+@contextmanager
+def quiet_lal() -> Iterator[None]:
+    """Keep LAL's own error lines off standard error: we report the failure ourselves."""
+    level = lal.GetDebugLevel()
+    lal.ClobberDebugLevel(0)
+    try:
+        yield
+    finally:
+        lal.ClobberDebugLevel(level)
+
+
+@cache
+def approximant(name: str) -> tuple[int, int]:
+    """LAL's number for a name such as IMRPhenomD or TaylorF2threePointFivePN, and its PN order or -1."""
+    with quiet_lal():
+        try:
+            number = lalsim.GetApproximantFromString(name)
+        except (RuntimeError, TypeError):
+            raise InputError(f"LALSimulation has no approximant {name!r}. Try IMRPhenomXAS.") from None
+        try:
+            order = lalsim.GetOrderFromString(name)
+        except RuntimeError:
+            order = -1
+    if not lalsim.SimInspiralImplementedFDApproximants(number):
+        raise InputError(f"{name} is not a frequency-domain approximant. Try --approximant IMRPhenomXAS.")
+    if name.startswith("SpinTaylor") and "Fourier" in name:
+        raise InputError(f"{name} crashes inside LALSimulation. Try --approximant IMRPhenomXP.")
+    base, tidal, _ = name.partition("_NRTidal")
+    if tidal and _NEEDS_DATA_FILES.search(base):
+        # Without its data file a tidal model crashes, where the model that it extends fails cleanly.
+        face_on(Template(10.0, 10.0, approximant=base), Band(1.0, 20, 10))
+    return number, order
+
+
+def aligned(template: Template) -> Template:
+    """The template without its in-plane spins."""
+    return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
+
+
+def duration(template: Template, frequency: float | None = None) -> float:
+    """An upper bound on the seconds from this dominant-mode frequency (default f_low) to the merger."""
+    masses = template.mass1 * lal.MSUN_SI, template.mass2 * lal.MSUN_SI
+    start = frequency or template.f_low
+    chirp = lalsim.SimInspiralChirpTimeBound(start, *masses, template.spin1z, template.spin2z)
+    return float(chirp + lalsim.SimInspiralMergeTimeBound(*masses))
+
+
+def polarisations(
+    template: Template, band: Band, inclination: float = 0.0, phase: float = 0.0, options: Any = None
+) -> tuple[Complexes, Complexes]:
+    """h+ and hx on the band, each (frequency,). `options` is a LAL dictionary of waveform settings."""
+    number, order = approximant(template.waveform)
+    if order >= 0:
+        options = options or lal.CreateDict()
+        lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
+    end = band.first + band.count
+    try:
+        with quiet_lal():
+            pair = lalsim.SimInspiralChooseFDWaveform(
+                template.mass1 * lal.MSUN_SI, template.mass2 * lal.MSUN_SI, *template.spins,
+                MEGAPARSEC, inclination, phase, 0.0, 0.0, 0.0,
+                band.step, min(template.f_low, band.first * band.step), end * band.step,
+                template.reference_frequency, options, number,
+            )  # fmt: skip
+    except RuntimeError:
+        raise InputError(_why_no_waveform(template)) from None
+    plus, cross = np.zeros((2, band.count), complex)
+    for padded, series in zip((plus, cross), pair, strict=True):
+        made = series.data.data[band.first : end]
+        padded[: len(made)] = made
+    if not np.isfinite(plus).all():
+        raise InputError(_why_no_waveform(template))
+    return plus, cross
+
+
+def face_on(template: Template, band: Band) -> Complexes:
+    """h0, the plus polarisation seen face on: (frequency,)."""
+    plus = polarisations(template, band)[0]
+    if not plus.any():
+        raise InputError(_why_no_waveform(template))
+    return plus
+
+
+def _why_no_waveform(template: Template) -> str:
+    name = template.waveform
+    if _NEEDS_DATA_FILES.search(name):
+        return (
+            f"{name} could not be generated. It needs its data file ({name.replace('_', '')}*.hdf5) "
+            "on LAL_DATA_PATH; --approximant IMRPhenomXAS needs none."
+        )
+    support = lalsim.SimInspiralGetSpinSupportFromApproximant(approximant(name)[0])
+    if template.precessing and support != lalsim.SIM_INSPIRAL_PRECESSINGSPIN:
+        return f"{name} cannot describe the template's in-plane spins. Try --approximant IMRPhenomXP."
+    return (
+        f"{name} gives no waveform for masses {template.mass1:g} and {template.mass2:g} with these spins "
+        f"above {template.f_low:g} Hz. Check them, or change --f-low or --approximant."
+    )
