@@ -62,6 +62,21 @@ uncertainty-study: $(DEV_ENV)  ## Measure refinement and the three marginalisati
 batch-study: $(DEV_ENV)  ## Kill and resume a large batch, and repeat it through the HTCondor files
 	$(BIN)/python benchmarks/batch_study.py $(ARGS)
 
+mistakes: $(USER_ENV)  ## Make users' mistakes on purpose, and count the silently wrong maps
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/mistakes.py $(ARGS)
+
+source-study: $(DEV_ENV)  ## Test the source properties on injections and the catalogue
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/source_study.py $(ARGS)
+
+full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/full_study.py $(ARGS)
+
+replay: $(DEV_ENV)  ## Play recordings into a folder in real time, and watch it
+	$(BIN)/python benchmarks/replay.py $(ARGS)
+
+condor-study: $(DEV_ENV)  ## Run a batch through faults on a real HTCondor pool
+	$(BIN)/python benchmarks/condor_study.py $(ARGS)
+
 install-check: $(DEV_ENV)  ## Install the wheel, the sdist and the git tree afresh, and run the demo in each
 	$(BIN)/python benchmarks/install_check.py $(ARGS)
 

@@ -1,4 +1,4 @@
-"""Measure refinement and the three marginalisations. Prints the tables of docs/uncertainties.md."""
+"""Measure refinement and the three marginalisations. Prints the tables of docs/evidence/models.md."""
 
 import sys
 from dataclasses import replace

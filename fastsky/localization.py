@@ -7,6 +7,7 @@ from typing import Any
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Gate, Template, Trigger
+from fastsky.core.notices import codes_of
 from fastsky.skymap.skymap import SkyMap
 
 
@@ -36,6 +37,11 @@ class Localization:
     @property
     def network_snr(self) -> float:
         return sum(value**2 for value in self.snr.values()) ** 0.5
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        """Stable short names for the kinds of warning, each once."""
+        return codes_of(self.warnings)
 
     @cached_property
     def samples(self) -> dict[str, Reals]:

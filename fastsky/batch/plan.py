@@ -16,7 +16,7 @@ from fastsky.conditioning.segment import needed_span
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Trigger
 from fastsky.core.gps import format_gps, whole_seconds
-from fastsky.core.notices import log
+from fastsky.core.notices import Notice, log
 from fastsky.files.paths import FILE_FLAGS, expand, split_detector
 from fastsky.io.strain.files import StrainFile, list_files
 from fastsky.io.strain.pieces import Span
@@ -127,7 +127,7 @@ class Planner:
             except InputError as error:
                 if not self._frames_may_lack:
                     raise
-                warnings += [] if prefix in disabled else [str(error)]
+                warnings += [] if prefix in disabled else [Notice.of("detector-left-out", str(error))]
                 continue
             offered |= {prefix} if prefix else frames.detectors
             for offset in set(offsets.values()) or {0}:  # a time slide reads each detector at its own time
@@ -141,7 +141,8 @@ class Planner:
         if not found and not self._recipe.settings.input.open_data:
             raise InputError(f"No file in {', '.join(arguments)} covers {when}. Add its frames.")
         for name in sorted(filter(None, offered - reach.keys() - set(disabled))):
-            warnings.append(f"No {name} strain file covers {when}, so {name} is left out.")
+            message = f"No {name} strain file covers {when}, so {name} is left out."
+            warnings.append(Notice.of("detector-left-out", message))
         return tuple(found), reach, tuple(warnings)
 
     def _listing(self, pattern: str) -> _Frames:

@@ -13,7 +13,7 @@ TABLE = "table.csv"
 COLUMNS = (
     *("name", "status", "map", "id", "gps_time", "detectors", "network_snr", "area50_deg2", "area90_deg2"),
     *("ra_deg", "dec_deg", "distance_mpc", "distance_std_mpc", "log_bsn", "log_bci", "effective_samples"),
-    *("converged", "seconds", "warnings", "error", "format_version"),
+    *("converged", "seconds", "warnings", "error", "format_version", "warning_codes"),
 )
 
 

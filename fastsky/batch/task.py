@@ -120,6 +120,7 @@ def localize_task(recipe: Recipe, task: Task, turn: Turn) -> dict[str, Any]:
         "distance_mpc": summary["distance_mpc"]["mean"],
         "distance_std_mpc": summary["distance_mpc"]["std"],
         "seconds": summary["seconds"]["total"],
+        "warning_codes": " ".join(summary["warning_codes"]),
         **{
             key: summary[key]
             for key in ("network_snr", "log_bsn", "log_bci", "effective_samples", "converged", "warnings")

@@ -39,8 +39,9 @@ def light_travel_times(detectors: tuple[str, ...]) -> Reals:
 def check_network(detectors: Sequence[str]) -> None:
     if len(detectors) == 1:
         warn(
+            "one-detector",
             f"Only {detectors[0]} has data. One detector measures no time delay, so the map is as broad as "
-            "its antenna pattern."
+            "its antenna pattern.",
         )
 
 
@@ -54,9 +55,10 @@ def check_delays(peaks: Mapping[str, Peak]) -> None:
         delay = abs(one.time - other.time)
         if delay > limits[i, j] + one.width + other.width:
             warn(
+                "impossible-delay",
                 f"The peaks in {names[i]} and {names[j]} are {1e3 * delay:.1f} ms apart, but light takes "
                 f"only {1e3 * limits[i, j]:.1f} ms between them, so they are not one signal and the map is "
-                "not to be trusted. Check the times, or leave one out with --disable-detector."
+                "not to be trusted. Check the times, or leave one out with --disable-detector.",
             )
 
 

@@ -63,15 +63,17 @@ def report_noise(name: str, scan: Scan, snr: float, strain: str, psd: str | None
     worst = _worst_octave(scan)[0]
     if psd is None:
         warn(
+            "unsteady-noise",
             f"{name}'s noise is not steady: around the trigger it is {scan.levels[worst]:.3g} times the "
             f"estimated PSD near {scan.centres[worst]:.0f} Hz. The map may be wrong. "
-            "Try a shorter psd_duration, or give a PSD with --psd."
+            "Try a shorter psd_duration, or give a PSD with --psd.",
         )
         return
     if _noise_free(scan):
         warn(
+            "no-noise",
             f"{name}'s strain ({strain}) holds almost none of the noise in its PSD ({psd}). "
-            "That is right for a noise-free injection; otherwise the PSD is wrong, and so is the map."
+            "That is right for a noise-free injection; otherwise the PSD is wrong, and so is the map.",
         )
         return
     if _one_factor(scan) and factor >= _OVERALL:
@@ -85,4 +87,4 @@ def report_noise(name: str, scan: Scan, snr: float, strain: str, psd: str | None
     advice = "Use the PSD made from this same release of the data, or give none and it will be estimated"
     if strict and factor > _FATAL:
         raise InputError(f"{subject}: {finding}. {advice}.")
-    warn(f"{subject}: {finding}. The map may be wrong. {advice}.")
+    warn("psd-mismatch", f"{subject}: {finding}. The map may be wrong. {advice}.")

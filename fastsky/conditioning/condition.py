@@ -58,7 +58,7 @@ def condition(event: Event, settings: ConditioningSettings) -> ConditionedData:
     streams, gates = _clean(event, streams, search, dropped)
 
     for name, reason in dropped.items():
-        warn(f"{name} is left out: {reason}.")
+        warn("detector-left-out", f"{name} is left out: {reason}.")
     check_network([stream.name for stream in streams])
     return ConditionedData(
         gps_ns=trigger.gps_ns,
@@ -120,7 +120,7 @@ def _clean(
     manual = [parse_gate(text) for text in search.settings.gates]
     for gate in manual:
         if gate.detector not in event.strain:
-            warn(f"A gate names {gate.detector}, for which there is no strain.")
+            warn("gate-unused", f"A gate names {gate.detector}, for which there is no strain.")
     holes = {raw.name: manual_holes(raw, manual, search.gps_ns) for raw in streams}
     gated = {raw.name: with_holes(raw, holes[raw.name]) for raw in streams}
     scans = {name: Scan.of(stream) for name, stream in gated.items()}

@@ -70,8 +70,9 @@ def estimate_spectrum(
     log.info("%s: PSD estimated from %g s of strain, in steps of %g Hz.", name, used, step)
     if used < 16:
         warn(
+            "rough-psd",
             f"{name}'s PSD is estimated from only {used:g} s of strain, so it is rough. "
-            f"{advice}, or add data."
+            f"{advice}, or add data.",
         )
     # With weights c / S from N averages, the scatter of ln L matches its curvature only if c = (N - 2) / N.
     return Spectrum(frequencies, values * averages / (averages - 2), f"estimated from {strain.source}")

@@ -47,7 +47,10 @@ def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hol
         if start < end:
             holes.append((start, end))
         else:
-            warn(f"The {gate.detector} gate at GPS {rough_gps(gate.gps_ns)} lies outside the data analysed.")
+            warn(
+                "gate-unused",
+                f"The {gate.detector} gate at GPS {rough_gps(gate.gps_ns)} lies outside the data analysed.",
+            )
     return holes
 
 
@@ -144,9 +147,10 @@ def unexplained(stream: Stream, scan: Scan, search: Search) -> Reals:
 def warn_of_transient(name: str, scan: Scan, snr: Reals, gps_ns: int) -> None:
     time = rough_gps(gps_ns, scan.times[snr.argmax()] + CELL / 2)
     warn(
+        "transient",
         f"{name} holds a transient of SNR {snr.max():.0f} at GPS {time} that the template does not "
         "explain. It was left in, so the map may be wrong. If it is a glitch, pass "
-        f"--gate {name}:{time}:0.2 or --disable-detector {name}; if not, check the template."
+        f"--gate {name}:{time}:0.2 or --disable-detector {name}; if not, check the template.",
     )
 
 
@@ -170,5 +174,5 @@ def allow_for_holes(stream: Stream, search: Search) -> Stream:
             f"covers up to {1 - min(shares):.0%} of the signal's power"
         )
     if kept < 0.8:
-        warn(f"The gates in {stream.name} cover {1 - kept:.0%} of the signal's power there.")
+        warn("gated-signal", f"The gates in {stream.name} cover {1 - kept:.0%} of the signal's power there.")
     return replace(stream, strain=stream.strain / kept, weights=stream.weights * kept, kept=kept)

@@ -144,8 +144,9 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
         if not f_low < f_high / 1.1:
             raise UnusableError(f"{cause}, which leaves too little of the signal")
         warn(
+            "band-cut",
             f"{name}: f_low is raised from {template.f_low:g} to {f_low:.1f} Hz, because {cause}. "
-            f"The whole template needs {start - signal[0] + _TAPER:.1f} s more."
+            f"The whole template needs {start - signal[0] + _TAPER:.1f} s more.",
         )
     if early and tapers[1] < _TAPER / 4:
         tapers[1] = _TAPER / 4
@@ -153,10 +154,14 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
         if not f_low < f_high / 1.02:
             raise UnusableError(f"its strain ends {-end:.1f} s before the merger, with too little signal")
         # A search cuts its template where its data end, so giving way a little is no surprise.
-        (warn if f_high < 0.9 * chirp.top_frequency(template) else log.info)(
+        message = (
             f"{name}: f_high is lowered from {template.f_high:g} to {f_high:.1f} Hz, because its strain "
             f"ends {-end:.1f} s before the merger."
         )
+        if f_high < 0.9 * chirp.top_frequency(template):
+            warn("band-cut", message)
+        else:
+            log.info(message)
     return Segment(samples, start, whole.rate, (tapers[0], tapers[1]), f_low, f_high)
 
 

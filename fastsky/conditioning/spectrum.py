@@ -42,7 +42,10 @@ def usable_band(
     # A PSD commonly stops a bin short of a round number, and an open-ended band asks for no particular top.
     asked = min(f_high, chirp.last_frequency(template), f_high if template.f_high else 400.0)
     if low > f_low + 1.001 * min(frequencies[1] - frequencies[0], 1.0) or frequencies[-1] < 0.99 * asked:
-        warn(f"{label} is usable only from {covered}, so the rest of {f_low:g} to {f_high:g} Hz is left out.")
+        warn(
+            "band-cut",
+            f"{label} is usable only from {covered}, so the rest of {f_low:g} to {f_high:g} Hz is left out.",
+        )
     elif high < min(f_high, frequencies[-1]):
         log.info("%s rolls off above %g Hz, so the band ends there.", label, high)
     return max(low, f_low), min(high, f_high)

@@ -1,21 +1,39 @@
 """Warnings that reach both the log and the summary."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Self
 
 log = logging.getLogger("fastsky")
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
-def warn(message: str) -> None:
+class Notice(str):
+    """A sentence that also knows its stable short name, which docs/reference/warnings.md explains."""
+
+    code: str
+
+    @classmethod
+    def of(cls, code: str, message: str) -> Self:
+        notice = cls(message)
+        notice.code = code
+        return notice
+
+
+def codes_of(warnings: Iterable[str]) -> tuple[str, ...]:
+    """Each code once. A sentence that a user's own program added has the code "other"."""
+    return tuple(dict.fromkeys(getattr(warning, "code", "other") for warning in warnings))
+
+
+def warn(code: str, message: str) -> None:
     """Tell the user something that bears on how far to trust the map. Repeats are dropped."""
     collected = _collected.get()
     if collected is not None:
         if message in collected:
             return
-        collected.append(message)
+        collected.append(Notice.of(code, message))
     log.warning("%s", message)
 
 

@@ -57,7 +57,7 @@ def read_event(
             slid = ", ".join(
                 f"{name} by {format_gps(offset)} s" for name, offset in offsets.items() if offset
             )
-            warn(f"{file.name}: this coinc is from a time slide ({slid}), so it is background.")
+            warn("time-slide", f"{file.name}: this coinc is from a time slide ({slid}), so it is background.")
         if strain or inputs.open_data:
             found = replace(found, singles={})
             span = needed_span(found, settings.conditioning, bool(psd or asd))
@@ -74,7 +74,8 @@ def read_event(
         for name in dict.fromkeys(split_detector(argument)[0] for argument in [*psd, *asd]):
             if name and name not in used and name not in inputs.disable_detectors:
                 warn(
-                    f"{name} has a spectrum but no {'strain' if data else 'trigger row'}, so it is not used."
+                    "detector-left-out",
+                    f"{name} has a spectrum but no {'strain' if data else 'trigger row'}, so it is not used.",
                 )
         envelopes = read_envelopes(_listed(calibration))
     return Event(

@@ -141,7 +141,7 @@ def _usable_singles(singles: Mapping[str, Single]) -> dict[str, Single]:
             f"The trigger cannot be localized without strain: {held}. Give strain with --strain."
         )
     for name, what in lacking.items():
-        warn(f"{name} is left out: the trigger gives it {what}.")
+        warn("detector-left-out", f"{name} is left out: the trigger gives it {what}.")
     return usable
 
 
@@ -155,7 +155,10 @@ def _dominant_mode(template: Template) -> Template:
             "do not hold. Add --strain, or use --approximant IMRPhenomXAS."
         )
     if template.precessing:
-        warn("Precession needs the strain, so the template's in-plane spins are ignored. Add --strain.")
+        warn(
+            "spins-ignored",
+            "Precession needs the strain, so the template's in-plane spins are ignored. Add --strain.",
+        )
     return aligned(template)
 
 
@@ -206,12 +209,16 @@ def _peaks(sources: Mapping[str, _Measured | _Rebuilt], window: tuple[float, flo
     if not peaks:
         raise InputError(f"No detector's SNR series or peak lies {where}. Check the times in the trigger.")
     for name in sorted(found.keys() - peaks.keys()):
-        warn(f"{name} is left out: its SNR series or peak is not {where}, so it cannot be the same signal.")
+        warn(
+            "detector-left-out",
+            f"{name} is left out: its SNR series or peak is not {where}, so it cannot be the same signal.",
+        )
     claimed = {name for name, source in sources.items() if isinstance(source, _Rebuilt)}
     if claimed:
         warn(
+            "rebuilt-series",
             f"There is no usable SNR series for {', '.join(sorted(claimed))}, so one is rebuilt from each "
-            "peak and the template's autocorrelation. The map is approximate; --strain gives the exact one."
+            "peak and the template's autocorrelation. The map is approximate; --strain gives the exact one.",
         )
     check_delays({name: peak for name, peak in peaks.items() if peak.snr > CLEAR_SNR or name in claimed})
 
@@ -231,8 +238,9 @@ def _check_coverage(name: str, grid: TimeGrid, needed: tuple[float, float]) -> N
     short = max(grid.start - needed[0], needed[1] - float(grid.times[-1]))
     if short > 1e-6:
         warn(
+            "short-series",
             f"{name}'s SNR series stops {1e3 * short:.1f} ms short of the times at which the signal could "
-            "have arrived, so part of the sky is wrongly ruled out. Use --strain, or a longer series."
+            "have arrived, so part of the sky is wrongly ruled out. Use --strain, or a longer series.",
         )
 
 
@@ -245,6 +253,7 @@ def _check_noise(name: str, source: _Measured, peak: Peak) -> None:
     # A short series holds few independent samples, and a template that is a little off leaves some signal.
     if level > 10 + 0.02 * peak.snr**2:
         warn(
+            "psd-mismatch",
             f"Away from its peak, {name}'s SNR series has variance {level:.0f}, not 1: the search's PSD did "
-            "not fit the data, or there is a glitch. The map may be wrong."
+            "not fit the data, or there is a glitch. The map may be wrong.",
         )

@@ -40,8 +40,9 @@ def enough_realisations(
     log.info("%d of %d realisations carry weight", effective, len(pooled))
     if effective < min(_TOO_FEW, enough):
         warn(
+            "few-draws",
             f"Only {effective:.0f} realisations carry weight, so the map may be too narrow. "
-            "Raise model.realisations."
+            "Raise model.realisations.",
         )
     return _joined(kept)
 

@@ -77,7 +77,8 @@ def read_galaxies(path: PathLike) -> Galaxies:
         header, rows = _text_rows(text, path)
         if b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
             warn(
-                f"{path} has bytes that are not UTF-8, which were read as Windows-1252. Check accented names."
+                "encoding",
+                f"{path} has bytes that are not UTF-8, now read as Windows-1252. Check accented names.",
             )
     if not {"ra", "dec"} <= _roles(header).keys():
         raise InputError(f"{path} has no header row with columns ra and dec. Add one, or rename the columns.")

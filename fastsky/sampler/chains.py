@@ -86,9 +86,10 @@ def sample(problem: Problem, settings: SamplerSettings) -> Chains:
     converged = tally.effective_samples >= wanted and r_hat < _MAX_R_HAT and not stuck
     if not converged:
         warn(
+            "not-converged",
             f"THE CHAINS HAVE NOT CONVERGED: {tally.effective_samples:,.0f} of {wanted:,} effective samples "
             f"and R-hat {r_hat:.3f} after {engine.calls:,} proposals. The map may be noisy or wrong. "
-            "Check the data and the template, or raise sampler.max_calls."
+            "Check the data and the template, or raise sampler.max_calls.",
         )
     seconds = perf_counter() - started
     return Chains(

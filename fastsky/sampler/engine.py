@@ -29,8 +29,9 @@ class Engine:
             name = next(iter(kernels), "numpy")
             if not kernels:
                 warn(
+                    "slow-kernel",
                     "The compiled kernel is missing, so sampling takes the slow NumPy path. "
-                    "Reinstall fastsky with a C compiler."
+                    "Reinstall fastsky with a C compiler.",
                 )
         if name == "numpy":
             from fastsky.sampler.twin import kernel

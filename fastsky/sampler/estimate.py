@@ -28,10 +28,14 @@ def estimate(mesh: Mesh, tally: Tally) -> SkyMap:
     mass = density * mesh.share
     if (unfitted := mass[norm == 0].sum()) > 0.01:
         warn(
-            f"Cells that hold {unfitted:.0%} of the probability have distances too broad for the map's form."
+            "broad-distance",
+            f"Cells that hold {unfitted:.0%} of the probability have distances too broad for the map's form.",
         )
     if mass[mesh.order == MAX_ORDER].max(initial=0) > 0.1:
-        warn("The posterior is narrower than the map's finest cell, so the credible areas are upper limits.")
+        warn(
+            "unresolved",
+            "The posterior is narrower than the map's finest cell, so the credible areas are upper limits.",
+        )
     uniq = healpix.join_uniq(mesh.order, mesh.index)
     rows = np.argsort(uniq, kind="stable")
     return SkyMap(

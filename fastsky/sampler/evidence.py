@@ -24,13 +24,15 @@ def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings
     log_bci = coherent - incoherent
     if log_bsn < 2:
         warn(
+            "no-signal",
             f"The data show no clear signal of this template at this time (ln Bayes factor {log_bsn:.1f}), "
-            "so the map is mostly the prior. Check the trigger's time and masses."
+            "so the map is mostly the prior. Check the trigger's time and masses.",
         )
     elif max(coherent, log_bsn) - incoherent < _DISAGREEMENT:  # marginalising may have reconciled them
         warn(
+            "incoherent",
             f"The detectors disagree: separate signals fit better than one source (ln Bayes factor "
-            f"{-log_bci:.1f}). Do not trust the map; look for a glitch, a timing error or a wrong spectrum."
+            f"{-log_bci:.1f}). Do not trust the map; look for a glitch, a timing error or a wrong spectrum.",
         )
     return log_bsn, log_bci
 

@@ -87,7 +87,7 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
     """(h|h) = Re sum_lag exp(i lag g) (|F|^2 U + Re(F^2) V + Im(F^2) W), with F = F+ + i Fx.
 
     Returns U, V and W as pairs of floats, summed over the harmonics whose orders differ by each lag.
-    For the dominant mode the first float is sigma^2. See "Orientation proposals" in docs/reference/method.md.
+    For the dominant mode the first float is sigma^2. See "The norm" in docs/reference/method.md.
     """
     norms = np.zeros((*gram.shape[:2], max(harmonics, 1), 4), np.complex64)
     if not harmonics:

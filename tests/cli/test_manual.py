@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers.manual import run_examples
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs/reference"
 MADE = {
     "usage.md": "demo.hdf5 alert.json demo.png targets.csv region90.fits demo.fits.gz python.json",
     "bayestar.md": "maps/0.fits widened/0.fits refined.multiorder.fits",

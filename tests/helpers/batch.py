@@ -92,7 +92,7 @@ def alive(pid):
 
 def recipe(page, heading):
     """The first code block under a heading of a page in docs."""
-    text = (Path(__file__).parents[2] / "docs" / page).read_text()
+    text = (Path(__file__).parents[2] / "docs/reference" / page).read_text()
     return re.search(rf"^#+ {heading}\n.*?^```\w*\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1]
 
 

@@ -10,7 +10,7 @@ from fastsky.core.errors import InputError
 from fastsky.files.config import find_config, from_table, read_toml, shipped_names
 from fastsky.settings import Settings, load_settings
 
-PAGE = (Path(__file__).parents[2] / "docs/settings.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/settings.md").read_text()
 
 
 def from_flags(*flags):

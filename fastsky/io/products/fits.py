@@ -78,6 +78,7 @@ def _event_cards(localization: Localization) -> list[Card]:
         ("SIGMODEL", localization.model.get("name"), "Signal model"),
         ("NEFF", float(np.round(localization.effective_samples)), "Effective samples"),
         ("CONVERGD", bool(localization.converged), "Whether the chains converged"),
+        ("WARNINGS", ",".join(localization.warning_codes), "Warning codes"),
     ]
 
 

@@ -58,6 +58,7 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
             for gate in localization.gates
         ],
         "warnings": localization.warnings,
+        "warning_codes": localization.warning_codes,
         "seconds": localization.seconds,
     }
     if settings is not None:

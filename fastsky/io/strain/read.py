@@ -74,7 +74,7 @@ def read_strain(
             way_out = f", or pass --disable-detector {name}" if strain else ", or check the trigger's time"
             raise NoStrainError(f"{_absence(name, held, trigger_ns)}. Give the files that cover it{way_out}.")
     for name, held in absent.items():
-        warn(f"{_absence(name, held, trigger_ns)}. {name} is left out.")
+        warn("detector-left-out", f"{_absence(name, held, trigger_ns)}. {name} is left out.")
     return strain
 
 
@@ -180,8 +180,9 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
     for begin, finish, flag in _merged([flag for piece in pieces for flag in piece.flags.injections]):
         if begin - _INJECTION_REACH < trigger_ns < finish + _INJECTION_REACH:
             warn(
+                "hardware-injection",
                 f"{name}: {flag} marks a hardware injection from {format_span(begin, finish)}. "
-                "The signal may not be astrophysical."
+                "The signal may not be astrophysical.",
             )
     sources = list(dict.fromkeys(piece.source for piece in pieces))
     source = sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"

@@ -67,4 +67,7 @@ def _unknown_key(spelling: str, key: str, where: str) -> None:
     if close := get_close_matches(key[:40], KEYS, n=1, cutoff=0.7):
         raise InputError(f"{where} has the unknown key {spelling[:40]!r}. Did you mean {close[0]}?")
     if not key.startswith(("_", "#", "$", "comment")):
-        warn(f"{where}: the unknown key {spelling[:40]!r} is ignored. A trigger has {', '.join(KEYS[:-1])}.")
+        warn(
+            "unknown-key",
+            f"{where}: the unknown key {spelling[:40]!r} is ignored. A trigger has {', '.join(KEYS[:-1])}.",
+        )

@@ -105,8 +105,9 @@ def calibration_prior(
             low, high = calibration[name].frequencies[[0, -1]]
             if low > 2 * data.template.f_low or high < min(300, data.band.frequencies[-1]):
                 warn(
+                    "short-envelope",
                     f"{name}'s calibration envelope covers only {low:.4g} to {high:.4g} Hz. "
-                    "Its end values are used beyond."
+                    "Its end values are used beyond.",
                 )
         else:
             description[name] = {"amplitude": amplitude, "phase_deg": phase}

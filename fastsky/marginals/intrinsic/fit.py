@@ -56,9 +56,15 @@ class MassFit:
         terms = len(self.curves.panels.frequencies)
         log.info("Masses and spins: %d effective draws, %d terms", effective, terms)
         if self.error > 0.1:
-            warn(f"The expansion over masses and spins is off by up to {self.error:.1g} in ln L.")
+            warn(
+                "expansion-error",
+                f"The expansion over masses and spins is off by up to {self.error:.1g} in ln L.",
+            )
         if effective < _LEAST_DRAWS:
-            warn(f"Only {effective:.0f} draws of masses and spins count: the map may be too narrow.")
+            warn(
+                "few-draws",
+                f"Only {effective:.0f} draws of masses and spins count: the map may be too narrow.",
+            )
         return {
             "chirp_mass": list(prior.chirp_mass),
             "min_mass_ratio": (1 - prior.max_asymmetry) / (1 + prior.max_asymmetry),

@@ -111,7 +111,10 @@ def explore(
         chance = (1 - _WINGS) * _aimed(pool.points, guessed, tried, flat) + _WINGS * wings
     log.info("Masses and spins: %d of %d points carry weight", effective, len(tried))
     if effective < _TOO_FEW:
-        warn(f"Only {effective:.0f} draws of masses and spins carry weight: the map may be too narrow.")
+        warn(
+            "few-draws",
+            f"Only {effective:.0f} draws of masses and spins carry weight: the map may be too narrow.",
+        )
     # The weights are noisy, so the choice leans towards the light ones, and the prior shares undo that.
     chance = normalised(0.75 * (log_prior + log_likelihood))
     order = np.argsort(tried, kind="stable")
