@@ -5,7 +5,7 @@ GPS times are whole nanoseconds: as a float, a GPS time resolves only 238 ns.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
@@ -14,6 +14,8 @@ NANOSECONDS = 1_000_000_000
 MASS_RANGE = (0.05, 2000.0)  # solar masses
 SPIN_NAMES = ("spin1x", "spin1y", "spin1z", "spin2x", "spin2y", "spin2z")
 INTRINSIC_NAMES = ("mass1", "mass2", *SPIN_NAMES)
+TIDAL_NAMES = ("lambda1", "lambda2")
+MAX_LAMBDA = 1e5
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,12 @@ class Template:
     spin2x: float = 0.0
     spin2y: float = 0.0
     spin2z: float = 0.0
-    approximant: str | None = None  # None: IMRPhenomXAS, or IMRPhenomXP with in-plane spins
+    approximant: str | None = None  # None: see `waveform`
     f_low: float = 20.0  # Hz
     f_high: float | None = None  # Hz; None: as far as the data and the spectra allow
     f_ref: float | None = None  # Hz; None: f_low
+    lambda1: float = 0.0  # dimensionless tidal deformabilities
+    lambda2: float = 0.0
 
     def __post_init__(self) -> None:
         low, high = MASS_RANGE
@@ -44,12 +48,22 @@ class Template:
         for body, spin in enumerate((self.spins[:3], self.spins[3:]), start=1):
             if not math.hypot(*spin) <= 1:
                 raise InputError(f"spin{body} has magnitude {math.hypot(*spin):g}; it must be at most 1.")
+        for name in TIDAL_NAMES:
+            if not 0 <= getattr(self, name) <= MAX_LAMBDA:
+                raise InputError(
+                    f"{name} = {getattr(self, name):g} is not a tidal deformability. Give 0 to {MAX_LAMBDA:g}."
+                )
         for name in ("f_low", "f_high", "f_ref"):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} = {value:g} Hz is not a positive frequency.")
         if self.f_high is not None and self.f_high <= self.f_low:
             raise InputError(f"f_high = {self.f_high:g} Hz must lie above f_low = {self.f_low:g} Hz.")
+
+    def __repr__(self) -> str:
+        """Batches on disk know a trigger by this text, so tides appear only where there are some."""
+        names = [each.name for each in fields(self) if self.tidal or each.name not in TIDAL_NAMES]
+        return f"Template({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @property
     def spins(self) -> tuple[float, ...]:
@@ -60,9 +74,14 @@ class Template:
         return any((self.spin1x, self.spin1y, self.spin2x, self.spin2y))
 
     @property
+    def tidal(self) -> bool:
+        return bool(self.lambda1 or self.lambda2)
+
+    @property
     def waveform(self) -> str:
         """The approximant in use. The defaults need no data files."""
-        return self.approximant or ("IMRPhenomXP" if self.precessing else "IMRPhenomXAS")
+        default = "IMRPhenomXP" if self.precessing else "IMRPhenomXAS"
+        return self.approximant or default + "_NRTidalv2" * self.tidal
 
     @property
     def reference_frequency(self) -> float:

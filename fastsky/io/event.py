@@ -22,6 +22,7 @@ from fastsky.io.triggers.read import read_triggers
 from fastsky.io.triggers.simple import SimpleTrigger
 from fastsky.settings import Settings
 from fastsky.settings.input import InputSettings
+from fastsky.waveforms.generate import has_tides
 
 Arguments = Sequence[PathLike] | Mapping[str, PathLike] | PathLike
 Value = TypeVar("Value")
@@ -52,6 +53,12 @@ def read_event(
         file = _trigger_file(trigger)
         key = file.select(coinc_id)
         found = without_detectors(file.trigger(key, template), inputs.disable_detectors, file.name)
+        if found.template.tidal and not has_tides(found.template.waveform):
+            warn(
+                "tides-ignored",
+                f"{found.template.waveform} has no tides, so lambda1 and lambda2 are ignored. "
+                "Use --approximant IMRPhenomXAS_NRTidalv2.",
+            )
         offsets = file.offsets(key)
         if offsets:
             slid = ", ".join(

@@ -18,6 +18,7 @@ from fastsky.dsp.band import Band
 
 MEGAPARSEC = 1e6 * lal.PC_SI
 _NEEDS_DATA_FILES = re.compile("ROM|Sur|surrogate")
+_HAS_TIDES = re.compile("Tidal|NSBH|TaylorF2(?!RedSpin|Ecc)|TaylorT[1-5]|TEOB|SEOBNRv[24]T")
 
 
 @contextmanager
@@ -54,6 +55,21 @@ def approximant(name: str) -> tuple[int, int]:
     return number, order
 
 
+def lal_options(template: Template, options: Any = None) -> Any:
+    """LAL's dictionary, new or the one given, with the template's PN order and its tides."""
+    options = options or lal.CreateDict()
+    if (order := approximant(template.waveform)[1]) >= 0:
+        lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
+    if template.tidal and has_tides(template.waveform):
+        lalsim.SimInspiralWaveformParamsInsertTidalLambda1(options, template.lambda1)
+        lalsim.SimInspiralWaveformParamsInsertTidalLambda2(options, template.lambda2)
+    return options
+
+
+def has_tides(name: str) -> bool:
+    return bool(_HAS_TIDES.search(name))
+
+
 def aligned(template: Template) -> Template:
     """The template without its in-plane spins."""
     return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
@@ -71,10 +87,7 @@ def polarisations(
     template: Template, band: Band, inclination: float = 0.0, phase: float = 0.0, options: Any = None
 ) -> tuple[Complexes, Complexes]:
     """h+ and hx on the band, each (frequency,). `options` is a LAL dictionary of waveform settings."""
-    number, order = approximant(template.waveform)
-    if order >= 0:
-        options = options or lal.CreateDict()
-        lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
+    number, options = approximant(template.waveform)[0], lal_options(template, options)
     end = band.first + band.count
     try:
         with quiet_lal():
