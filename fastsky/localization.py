@@ -8,6 +8,8 @@ from typing import Any
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Gate, Template, Trigger
 from fastsky.core.notices import codes_of
+from fastsky.sampler.problem import Problem
+from fastsky.settings import Settings
 from fastsky.skymap.skymap import SkyMap
 
 
@@ -33,6 +35,9 @@ class Localization:
     warnings: tuple[str, ...]
     seconds: Mapping[str, float]  # read, precompute, sample, map, total
     _draw_samples: Callable[[], dict[str, Reals]] = field(repr=False)
+    # What was sampled, and how: the source's properties and a counterpart are worked out from them.
+    _problem: Problem | None = field(default=None, repr=False)
+    _settings: Settings = field(default_factory=Settings, repr=False)
 
     @property
     def network_snr(self) -> float:

@@ -19,6 +19,8 @@ from fastsky.settings.model import ModelSettings
 NAMES = ("mass1", "mass2", "spin1z", "spin2z")
 _ROOM = 0.75  # the lighter body may always fall to this fraction of the template's
 NEUTRON_STAR_MASS = 3.0  # solar masses, at most
+_FAST_SPIN = 0.4  # of the fastest pulsar
+_FIRST_FACTOR = 2.0  # in chirp mass, on either side of the template's
 
 
 def values_of(template: Template) -> Reals:
@@ -56,14 +58,16 @@ class MassPrior:
         masses, spins = (template.mass1, template.mass2), (template.spins[:3], template.spins[3:])
         limits = []
         for mass, (x, y, z) in sorted(zip(masses, spins, strict=True), key=lambda body: -body[0]):
-            limit = settings.max_neutron_star_spin if mass < NEUTRON_STAR_MASS else settings.max_spin
+            fast = settings.max_neutron_star_spin or _FAST_SPIN
+            limit = fast if mass < NEUTRON_STAR_MASS else settings.max_spin
             limits.append(max(math.sqrt(max(limit**2 - x * x - y * y, 0.0)), abs(z), 1e-9))
         chirp_mass = math.prod(masses) ** 0.6 / sum(masses) ** 0.2
         lightest, ratio = min(settings.min_mass, _ROOM * min(masses)), 0.0
         for _ in range(20):  # the mass ratio at which the lighter body has that mass
             ratio = (lightest / chirp_mass) ** 2.5 / math.sqrt(1 + ratio)
         ratio = min(max(ratio, settings.min_mass_ratio), min(masses) / max(masses))
-        bounds = chirp_mass / settings.chirp_mass_factor, chirp_mass * settings.chirp_mass_factor
+        factor = settings.chirp_mass_factor or _FIRST_FACTOR
+        bounds = chirp_mass / factor, chirp_mass * factor
         return cls(template, bounds, (1 - ratio) / (1 + ratio), (limits[0], limits[1]))
 
     @property
