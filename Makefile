@@ -71,6 +71,9 @@ source-study: $(DEV_ENV)  ## Test the source properties on injections and the ca
 full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/full_study.py $(ARGS)
 
+stand-in: $(USER_ENV)  ## Run one script through BAYESTAR's Python call and ours
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/stand_in.py $(ARGS)
+
 replay: $(DEV_ENV)  ## Play recordings into a folder in real time, and watch it
 	$(BIN)/python benchmarks/replay.py $(ARGS)
 

@@ -28,11 +28,11 @@ class ModelSettings:
     psd_crossings: float = 5.0  # mean number of zero crossings of ln B in the band
 
     # Bounds of refinement, and of the prior that is uniform in component masses and aligned spins.
-    chirp_mass_factor: float = 2.0  # on either side of the template's
+    chirp_mass_factor: float | None = None  # on either side of the template's; None: 2, widened as needed
     min_mass_ratio: float = 0.05
-    min_mass: float = 0.8  # solar masses; lowered for a template that comes near it
+    min_mass: float = 0.8  # solar masses; lowered only for a signal that clearly needs it
     max_spin: float = 0.99
-    max_neutron_star_spin: float = 0.4  # for a body below 3 solar masses in the template
+    max_neutron_star_spin: float | None = None  # below 3 solar masses; None: 0.05, or 0.4 if clearly needed
 
     precession: str = "harmonics"  # one of PRECESSION_FORMS
     precession_tolerance: float = 1e-3  # relative error at which the Chebyshev forms are cut
@@ -53,13 +53,18 @@ class ModelSettings:
             )
         for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
-            if not (math.isfinite(value) and low <= value <= high):
+            if value is not None and not (math.isfinite(value) and low <= value <= high):
                 raise InputError(f"{name} = {value:g} must lie between {low:g} and {high:g}.")
 
     @property
     def refines(self) -> bool:
         """The prior on masses and spins is set around the best fit, so summing over them refines too."""
         return self.refine or "intrinsic" in self.marginalize
+
+    @property
+    def neutron_star_spin(self) -> float:
+        """The prior's bound. No neutron star in a known binary will merge with a spin above the default."""
+        return self.max_neutron_star_spin or 0.05
 
     def marginals(self, have_envelopes: bool = False) -> tuple[str, ...]:
         """What is marginalised, given whether the user supplied a calibration envelope."""

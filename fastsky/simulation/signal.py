@@ -17,7 +17,7 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import lal_time, site
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
-from fastsky.waveforms.generate import approximant, duration, quiet_lal
+from fastsky.waveforms.generate import approximant, duration, lal_options, quiet_lal
 
 # By detector, the factor (1 + dA) exp(i dphi) that multiplies the signal, as a function of frequency in Hz.
 CalibrationErrors = Mapping[str, Callable[[Reals], Complexes]]
@@ -78,10 +78,7 @@ def polarisations(
     template: Template, frequencies: Reals, inclination: float = 0.0, phase: float = 0.0
 ) -> Complexes:
     """h+ and hx at 1 Mpc, on evenly spaced frequencies that start at 0: (2, frequency)."""
-    number, order = approximant(template.waveform)
-    options = lal.CreateDict()
-    if order >= 0:
-        lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
+    number, options = approximant(template.waveform)[0], lal_options(template)
     onset = _ONSET * template.f_low
     try:
         with quiet_lal():

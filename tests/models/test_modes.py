@@ -8,8 +8,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.dsp.band import Band
-from fastsky.marginals import build
-from fastsky.models import modes
+from fastsky.models import dominant, modes
 from fastsky.models.modes import fit_basis, turned
 from fastsky.models.precession import Expansion, precession_angle
 from fastsky.models.viewing_angles import ViewingAngleDensity
@@ -58,7 +57,7 @@ def test_the_basis_gives_lal_waveforms_at_other_orientations(template, size, nam
         assert relative_error(got, np.array(wanted), data.weights) < limit
 
 
-@pytest.mark.parametrize("name", sorted(build._DOMINANT_ONLY))
+@pytest.mark.parametrize("name", sorted(dominant._DOMINANT_ONLY))
 def test_approximants_that_skip_the_fit_would_pass_it(name):
     assert fit_basis(silence(Template(2, 1.4, spin1z=0.1, approximant=name))).layout.dominant
 
