@@ -18,6 +18,8 @@ class ConditioningSettings:
     glitch_snr: float = 10.0  # a transient this loud in one band counts as a glitch
     gates: tuple[str, ...] = ()  # stretches to inpaint in any case, each IFO:GPS:SECONDS (centre and length)
     strict_noise: bool = True  # stop, and not just warn, when a PSD is far from the noise in the strain
+    find_signal: bool = True  # look within a second of the trigger, and move to a signal clearly elsewhere
+    drift_correction: bool = True  # rescale a PSD where the SNR series' variance is clearly not 1
 
     def __post_init__(self) -> None:
         for name, low, high in (("padding", 2, 64), ("psd_duration", 8, 2048), ("glitch_snr", 7, 1e6)):
