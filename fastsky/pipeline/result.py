@@ -49,4 +49,6 @@ def localization_of(
         _draw_samples=partial(
             posterior_samples, problem, chains.states, settings.sampler.samples, settings.sampler.seed
         ),
+        _problem=problem,
+        _settings=settings,
     )
