@@ -28,6 +28,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "bayestar":
+        return import_module("fastsky.bayestar")
     if name not in _HOMES:
         raise AttributeError(f"module 'fastsky' has no attribute {name!r}")
     return getattr(import_module(f"fastsky.{_HOMES[name]}"), name)

@@ -38,6 +38,7 @@ class Localization:
     # What was sampled, and how: the source's properties and a counterpart are worked out from them.
     _problem: Problem | None = field(default=None, repr=False)
     _settings: Settings = field(default_factory=Settings, repr=False)
+    checks: Mapping[str, Any] = field(default_factory=dict)  # time_shift; drift and chi_squared by detector
 
     @property
     def network_snr(self) -> float:

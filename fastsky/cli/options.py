@@ -22,6 +22,7 @@ SETTING_FLAGS = {
     "open_data": ("input", "open_data"),
     "gate": ("conditioning", "gates"),
     "auto_gate": ("conditioning", "auto_gate"),
+    "find_signal": ("conditioning", "find_signal"),
     "refine": ("model", "refine"),
     "marginalize": ("model", "marginalize"),
     "calibration_convention": ("model", "calibration_convention"),
@@ -181,6 +182,11 @@ shared_options = _together(
     _many("--gate", metavar="IFO:GPS:SECONDS", help="Inpaint this stretch, given by its centre and length."),
     click.option(
         "--auto-gate/--no-auto-gate", default=None, help="Find and inpaint glitches.  [default: on]"
+    ),
+    click.option(
+        "--find-signal/--no-find-signal",
+        default=None,
+        help="Look for the signal within 1 s of the trigger.  [default: on]",
     ),
     click.option("--approximant", metavar="NAME", help="LALSimulation waveform, in place of the trigger's."),
     click.option("--f-low", type=float, metavar="HZ", help="Start of the band, in place of the trigger's."),

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
-from fastsky.core.arrays import Integers, Reals
+from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.detectors import EARTH_LIGHT_TIME
 from fastsky.core.event import Envelope
 from fastsky.dsp.timegrid import REALISATION_TOLERANCE, TimeGrid
@@ -23,6 +23,7 @@ from fastsky.settings import Settings
 from fastsky.waveforms.generate import face_on
 
 _ENOUGH = 0.25  # of the realisations must carry weight, or more are drawn
+_HEARD = 0.9  # of the realisations, which reach into the posterior's tails, lie within the horizon
 _RULED_OUT = 50  # times at which a detector's SNR^2 is this far below its peak
 
 
@@ -86,8 +87,14 @@ class MarginalModel:
             time_shift=curves.time_shift,
             columns=columns,
             model={"name": self.name, "realisations": len(curves), **self.details},
+            horizon=self.plain.horizon if masses is None else self._horizon(gram),
             plain=self.plain,
         )
+
+    def _horizon(self, gram: Complexes) -> float:
+        """Heavier binaries than the template are seen further, and the distance limit must hold them too."""
+        sigma = np.sort(np.sqrt(gram[:, :, 0, 0].real.max(axis=1)))
+        return max(self.plain.horizon, float(sigma[int(_HEARD * len(sigma))]))
 
 
 def _around_peak(overlaps: Overlaps, rescale: float) -> TimeGrid:

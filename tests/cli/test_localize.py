@@ -176,7 +176,7 @@ def test_main_path_stays_light_and_starts_no_thread_pool(inputs):
 def test_omp_num_threads_reaches_the_sampler_unchanged():
     code = """
 import os
-from fastsky.runtime import run_and_exit
+from fastsky.core.runtime import run_and_exit
 run_and_exit(lambda: int(os.getenv("OMP_NUM_THREADS", 0)))
 """
     assert python(code, env={"OMP_NUM_THREADS": "7"}).returncode == 7
@@ -213,8 +213,8 @@ def test_signal_during_a_run(inputs, number):
 def test_signal_during_a_write_whatever_a_library_makes_of_it(reaction):
     result = python(f"""
 import signal
-from fastsky.runtime import run_and_exit
-from fastsky.io.atomic import atomic_path
+from fastsky.core.runtime import run_and_exit
+from fastsky.files.atomic import atomic_path
 def program():
     try:
         with atomic_path("m.fits") as draft:

@@ -57,6 +57,7 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
             }
             for gate in localization.gates
         ],
+        "checks": localization.checks,
         "warnings": localization.warnings,
         "warning_codes": localization.warning_codes,
         "seconds": localization.seconds,

@@ -13,7 +13,7 @@ from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.dsp.band import Band
 from fastsky.marginals.intrinsic.prior import values_of
-from fastsky.waveforms.generate import MEGAPARSEC, approximant, quiet_lal
+from fastsky.waveforms.generate import MEGAPARSEC, approximant, lal_options, quiet_lal
 
 # These twist up IMRPhenomXAS or add harmonics to it, so it is their dominant mode.
 _BUILT_ON_XAS = re.compile("IMRPhenomX(HM|P|PHM|O4a|PNR)$")
@@ -22,12 +22,8 @@ _FAINT = 1e-3  # of the inspiral's amplitude: here the ringdown is over
 
 def waveforms(template: Template, parameters: Reals, frequencies: Reals) -> Complexes:
     """h0 at 1 Mpc for each row of NAMES: (row, frequency). It is zero where LAL cannot make it."""
-    number, order = approximant(
-        "IMRPhenomXAS" if _BUILT_ON_XAS.match(template.waveform) else template.waveform
-    )
-    options = lal.CreateDict()
-    if order >= 0:
-        lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
+    name = "IMRPhenomXAS" if _BUILT_ON_XAS.match(template.waveform) else template.waveform
+    number, options = approximant(name)[0], lal_options(template)
     sequence = lal.CreateREAL8Sequence(len(frequencies))
     sequence.data = frequencies
     made = np.zeros((len(parameters), len(frequencies)), complex)

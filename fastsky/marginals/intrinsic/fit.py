@@ -6,11 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from fastsky.core.arrays import Complexes
+from fastsky.core.errors import InputError
 from fastsky.core.notices import log, warn
 from fastsky.dsp.panels import MOST_NODES
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
 from fastsky.marginals.intrinsic.aligned_waveforms import Carrier
+from fastsky.marginals.intrinsic.bounds import holding, warn_if_piled, widest
 from fastsky.marginals.intrinsic.importance_sampling import MassDraws, SurrogateLikelihood
 from fastsky.marginals.intrinsic.prior import MassPrior
 from fastsky.marginals.intrinsic.relative_binning import Heterodyne
@@ -19,6 +21,7 @@ from fastsky.settings import Settings
 
 _TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, which 99.5% of draws must meet
 _LEAST_DRAWS = 30
+_DECISIVE = 8.0  # in ln L: noise lifts a fit outside the prior by this much about once in 3000 times
 
 
 @dataclass(frozen=True)
@@ -31,16 +34,45 @@ class MassFit:
 
     @classmethod
     def explore(cls, fit: BestFit, curves: CurveFit, settings: Settings, rng: np.random.Generator) -> Self:
+        """Under the prior for real sources, unless the template lies outside it and fits far better."""
+        template = curves.data.template
+        prior = MassPrior.of_sources(template, settings.model)
+        found, centre = cls._under(prior, fit, curves, settings, rng), prior.centre[None]
+        if found is None or not (
+            prior.holds(centre)[0]
+            or found.surrogate.log_likelihood(centre)[0] < found.draws.log_likelihood.max() + _DECISIVE
+        ):
+            warn(
+                "unusual-source",
+                "The signal needs a faster spin or a lighter body than the prior allows, so the prior was "
+                "widened to hold the best fit. Treat the source's properties with care.",
+            )
+            found = cls._under(MassPrior.around(template, settings.model), fit, curves, settings, rng)
+        if found is None:
+            raise InputError("No masses and spins lie within the bounds under [model]. Widen them.")
+        warn_if_piled(found.prior, found.draws.points, found.draws.weights, settings)
+        return found
+
+    @classmethod
+    def _under(
+        cls, first: MassPrior, fit: BestFit, curves: CurveFit, settings: Settings, rng: np.random.Generator
+    ) -> Self | None:
         """Draw masses and spins; then split the panels until the expansion holds where their weight lies."""
         data, panels = curves.data, curves.panels
-        prior = MassPrior.around(data.template, settings.model)
-        carrier, start = Carrier.of(data.template, data.band), prior.centre
+        prior = wide = widest(first, data, settings)
+        carrier, start = Carrier.of(data.template, data.band), first.centre
         draws: MassDraws | None = None
         while True:
             heterodyne = Heterodyne.of(data, fit, carrier, prior, panels)
             curves = curves.on(panels, heterodyne.power)
             surrogate = SurrogateLikelihood(heterodyne, curves.calibration, settings.prior.distance_power)
-            draws = draws or MassDraws.explore(surrogate, start, rng)
+            if draws is None:
+                draws = MassDraws.explore(surrogate, start, rng)
+                if not len(draws.points):
+                    return None
+                prior = holding(first, wide, draws.points, draws.weights)
+                draws = draws.within(wide, prior)
+                surrogate = replace(surrogate, heterodyne=replace(heterodyne, prior=prior))
             errors = heterodyne.errors(heterodyne.shapes(draws.points[draws.choose(400, rng)[0]]))
             error = float(np.sqrt(np.quantile(errors.sum(axis=1), 0.995)))
             if error < _TOLERANCE or len(panels.frequencies) >= MOST_NODES:
@@ -48,11 +80,15 @@ class MassFit:
             worst = np.quantile(errors, 0.995, axis=0)
             panels = panels.split(worst >= min(_TOLERANCE**2 / 4, worst.max() / 2))
             if error > 1:  # the surrogate itself was misled
-                start, draws = draws.points[draws.log_likelihood.argmax()], None
+                start, draws, prior = draws.points[draws.log_likelihood.argmax()], None, wide
+
+    @property
+    def prior(self) -> MassPrior:
+        return self.surrogate.heterodyne.prior
 
     def report(self) -> dict[str, Any]:
         """Warn if the draws or the expansion fall short, and describe both for the summary."""
-        prior, effective = self.surrogate.heterodyne.prior, self.draws.effective
+        prior, effective = self.prior, self.draws.effective
         terms = len(self.curves.panels.frequencies)
         log.info("Masses and spins: %d effective draws, %d terms", effective, terms)
         if self.error > 0.1:
@@ -67,8 +103,9 @@ class MassFit:
             )
         return {
             "chirp_mass": list(prior.chirp_mass),
-            "min_mass_ratio": (1 - prior.max_asymmetry) / (1 + prior.max_asymmetry),
+            "min_mass_ratio": prior.min_mass_ratio,
             "max_spins": list(prior.max_spins),
+            "max_neutron_star_spin": prior.neutron_star_spin if prior.neutron_star_spin < 1 else None,
             "effective_draws": round(effective),
             "terms": terms,
             "expansion_error": round(self.error, 4),

@@ -44,31 +44,66 @@ def _spin_weights(asymmetry: Reals) -> tuple[Reals, Reals]:
     return stretch(asymmetry) * (common + asymmetry / 2), stretch(asymmetry) * (common - asymmetry / 2)
 
 
+def _chirp_mass(template: Template) -> float:
+    return float((template.mass1 * template.mass2) ** 0.6 / (template.mass1 + template.mass2) ** 0.2)
+
+
+def _least_ratio(chirp_mass: float, lightest: float, settings: ModelSettings) -> float:
+    """The mass ratio at which the lighter body has this mass, or the user's least."""
+    ratio = 0.0
+    for _ in range(20):
+        ratio = (lightest / chirp_mass) ** 2.5 / math.sqrt(1 + ratio)
+    return max(ratio, settings.min_mass_ratio)
+
+
 @dataclass(frozen=True)
 class MassPrior:
-    """Uniform in the component masses and aligned spins, within bounds that hold the template."""
+    """Uniform in the component masses, and at any masses uniform in the aligned spins."""
 
     template: Template
     chirp_mass: tuple[float, float]  # solar masses
     max_asymmetry: float
     max_spins: tuple[float, float]  # the heavier body's, and the lighter one's
+    neutron_star_spin: float = 1.0  # a further bound, on a body lighter than NEUTRON_STAR_MASS
 
     @classmethod
     def around(cls, template: Template, settings: ModelSettings) -> Self:
+        """Loose bounds that hold the template, for fitting."""
         masses, spins = (template.mass1, template.mass2), (template.spins[:3], template.spins[3:])
         limits = []
         for mass, (x, y, z) in sorted(zip(masses, spins, strict=True), key=lambda body: -body[0]):
             fast = settings.max_neutron_star_spin or _FAST_SPIN
             limit = fast if mass < NEUTRON_STAR_MASS else settings.max_spin
             limits.append(max(math.sqrt(max(limit**2 - x * x - y * y, 0.0)), abs(z), 1e-9))
-        chirp_mass = math.prod(masses) ** 0.6 / sum(masses) ** 0.2
-        lightest, ratio = min(settings.min_mass, _ROOM * min(masses)), 0.0
-        for _ in range(20):  # the mass ratio at which the lighter body has that mass
-            ratio = (lightest / chirp_mass) ** 2.5 / math.sqrt(1 + ratio)
-        ratio = min(max(ratio, settings.min_mass_ratio), min(masses) / max(masses))
+        chirp_mass = _chirp_mass(template)
+        ratio = _least_ratio(chirp_mass, min(settings.min_mass, _ROOM * min(masses)), settings)
+        ratio = min(ratio, min(masses) / max(masses))
         factor = settings.chirp_mass_factor or _FIRST_FACTOR
         bounds = chirp_mass / factor, chirp_mass * factor
         return cls(template, bounds, (1 - ratio) / (1 + ratio), (limits[0], limits[1]))
+
+    @classmethod
+    def of_sources(cls, template: Template, settings: ModelSettings) -> Self:
+        """The prior for the posterior. It takes nothing from the template but its chirp mass.
+
+        A light binary's fit slides far along a ridge of mass ratio and spin, and the prior must not follow.
+        """
+        chirp_mass = _chirp_mass(template)
+        equal = 2**0.2 * chirp_mass
+        ratio = _least_ratio(chirp_mass, min(settings.min_mass, _ROOM * equal), settings)
+        largest = 1.1 * chirp_mass * (1 + ratio) ** 0.2 / ratio**0.6, 1.1 * equal  # with some to spare
+        slow = settings.neutron_star_spin
+        first, second = (slow if mass < NEUTRON_STAR_MASS else settings.max_spin for mass in largest)
+        bounds = cls.around(template, settings).chirp_mass
+        return cls(template, bounds, (1 - ratio) / (1 + ratio), (first, second), slow)
+
+    @property
+    def min_mass_ratio(self) -> float:
+        return (1 - self.max_asymmetry) / (1 + self.max_asymmetry)
+
+    def spin_limits(self, masses: Reals) -> Reals:
+        """The bounds on the spins of bodies with these masses, heavier first: (..., 2)."""
+        return np.minimum(np.where(masses < NEUTRON_STAR_MASS, self.neutron_star_spin, 1), self.max_spins)
 
     @property
     def centre(self) -> Reals:
@@ -82,14 +117,18 @@ class MassPrior:
         log_chirp_mass = 0.6 * math.log(mass1 * mass2) - 0.2 * math.log(mass1 + mass2)
         return np.array([log_chirp_mass, asymmetry, weight1 * spin1 + weight2 * spin2, spin2])
 
-    def parameters(self, points: Reals) -> Reals:
-        """Points (..., 4) as the values of NAMES, with the bodies numbered as in the template: (..., 4)."""
-        log_chirp_mass, asymmetry, spin_term, spin2 = np.moveaxis(points, -1, 0)
-        half = np.exp(log_chirp_mass) * 4**0.6 * stretch(asymmetry) / 2
+    @staticmethod
+    def heavier_first(points: Reals) -> Reals:
+        """Points (..., 4) as the values of NAMES: (..., 4)."""
+        asymmetry, spin2 = points[..., 1], points[..., 3]
+        half = np.exp(points[..., 0]) * 4**0.6 * stretch(asymmetry) / 2
         weight1, weight2 = _spin_weights(asymmetry)
-        spin1 = (spin_term - weight2 * spin2) / weight1
-        values = np.stack([half * (1 + asymmetry), half * (1 - asymmetry), spin1, spin2], axis=-1)
-        return values[..., _heavier_first(self.template)]
+        spin1 = (points[..., 2] - weight2 * spin2) / weight1
+        return np.stack([half * (1 + asymmetry), half * (1 - asymmetry), spin1, spin2], axis=-1)
+
+    def parameters(self, points: Reals) -> Reals:
+        """The same, with the bodies numbered as in the template."""
+        return self.heavier_first(points)[..., _heavier_first(self.template)]
 
     def template_at(self, point: Reals) -> Template:
         values = self.parameters(point)
@@ -112,15 +151,16 @@ class MassPrior:
         low, high = np.log(self.chirp_mass)
         inside = (points[:, 0] >= low) & (points[:, 0] <= high)
         inside &= (points[:, 1] >= 0) & (points[:, 1] <= self.max_asymmetry)
-        values = self.parameters(points[inside])[:, _heavier_first(self.template)]
+        values = self.heavier_first(points[inside])
         possible = (values[:, 1] >= MASS_RANGE[0]) & (values[:, 0] <= MASS_RANGE[1])
-        inside[inside] = possible & (np.abs(values[:, 2:]) <= self.max_spins).all(axis=1)
+        inside[inside] = possible & (np.abs(values[:, 2:]) <= self.spin_limits(values[:, :2])).all(axis=1)
         return inside
 
     def log_density(self, points: Reals) -> Reals:
         """Per unit volume of the coordinates, for points (point, 4) within the bounds."""
-        total = self.parameters(points)[:, :2].sum(axis=1)
-        return np.log(total**2 / 2 / _spin_weights(points[:, 1])[0] / self.volume)
+        masses = self.heavier_first(points)[:, :2]
+        narrower = (self.max_spins / self.spin_limits(masses)).prod(axis=1)
+        return np.log(narrower * masses.sum(axis=1) ** 2 / 2 / _spin_weights(points[:, 1])[0] / self.volume)
 
     @cached_property
     def volume(self) -> float:

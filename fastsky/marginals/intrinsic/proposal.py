@@ -49,15 +49,24 @@ class MixtureComponent:
     root: Reals  # of their precision, lower triangular: (3, 3)
 
     @classmethod
-    def of(cls, model: Quadratic, prior: MassPrior, sharpness: float, reach: float, climb: float) -> Self:
+    def of(
+        cls,
+        model: Quadratic,
+        prior: MassPrior,
+        sharpness: float,
+        reach: float,
+        climb: float,
+        max_spins: tuple[float, float] | None = None,
+    ) -> Self:
         """The likelihood to the power `sharpness`, times a window that spans about `reach` of the prior.
 
-        The centre moves by `climb` of the way from the model's point to the peak of that product.
+        The centre moves by `climb` of the way from the model's point to the peak of that product. The window
+        in spin suits `max_spins`, which by default are the prior's at that point.
         """
         asymmetry = float(model.point[1])
         level = stretch(asymmetry)
         span = reach * prior.max_asymmetry * (1 - asymmetry**2)
-        spins = reach * 2 * np.array(prior.max_spins)
+        spins = reach * 2 * np.array(max_spins or prior.spin_limits(prior.heavier_first(model.point)[:2]))
         window = np.array([reach, stretch(min(asymmetry + span, 0.995)) - level, spins[0] * level, spins[1]])
         precision = sharpness * model.fisher + np.diag(np.maximum(window, 1e-9) ** -2.0)
         units = np.sqrt(np.diag(precision))

@@ -11,6 +11,7 @@ from fastsky.core.notices import log
 from fastsky.dsp.panels import Panels
 from fastsky.likelihood.overlaps import matched_filter
 from fastsky.marginals.intrinsic.aligned_waveforms import Carrier
+from fastsky.marginals.intrinsic.bounds import QUIET, scouts, widest
 from fastsky.marginals.intrinsic.prior import MassPrior
 from fastsky.marginals.intrinsic.proposal import MixtureComponent, Quadratic
 from fastsky.marginals.intrinsic.relative_binning import Heterodyne
@@ -21,9 +22,9 @@ _PASSES = 4  # each finds the source's place afresh, then fits the masses and sp
 _SETTLED = 0.5  # a pass that adds less to ln L is the last
 # Templates are tried as far off as the errors would be at these SNRs: at first, and once near the peak.
 _FAR, _NEAR = (0.7, 1.5, 3.0), (1.5, 3.0, 6.0)
-_QUIET = 13  # below this SNR the likelihood has rival peaks, and more templates are tried
 _CLIMBERS = 4
 _TETHER = np.array([0.0, 0.4, 0.0, 0.1])  # ln L paid per squared distance from the trigger's template
+_PRIOR_SLOPE = np.array([4.5, 0.0, 0.0, 0.0])  # of what the prior adds to a quiet signal's score, roughly
 _OFF_CENTRE = 0.5  # of the time prior's half width: the prior follows a peak that lies further out
 
 
@@ -37,7 +38,8 @@ class _Candidate:
 def refine(data: ConditionedData, settings: Settings) -> ConditionedData:
     """The data with the best-fitting template, and with time zero moved if that template peaks elsewhere."""
     rng = np.random.default_rng([settings.sampler.seed, 1])
-    prior, panels = MassPrior.around(data.template, settings.model), Panels.over(data.band)
+    prior = widest(MassPrior.around(data.template, settings.model), data, settings)
+    panels = Panels.over(data.band)
 
     def centred(candidate: _Candidate) -> ConditionedData:
         far = abs(candidate.peak) > _OFF_CENTRE * settings.prior.time_window
@@ -55,47 +57,54 @@ def refine(data: ConditionedData, settings: Settings) -> ConditionedData:
     best = _Candidate(prior.centre, 0.0, 0.0)
     for attempt in range(_PASSES):
         here = locate(best)
-        before = _judged(best.point, *here)
-        quiet = 2 * before.score < _QUIET**2
-        starts = _scatter(best.point, here[0], _NEAR if attempt and not quiet else _FAR, rng)
+        quiet = 2 * _judged(best.point, *here).score < QUIET**2
+        before = _judged(best.point, *here, quiet)
+        starts = _scatter(best.point, here[0], _NEAR if attempt and not quiet else _FAR, quiet, rng)
         found = []
         for index, start in enumerate(starts):
             # A quiet signal's place is fitted to the noise as much as to the signal, so rivals get their own.
             there = locate(_judged(start, *here)) if index and quiet else here
-            found.append(_judged(_climb(start, there[0], rng), *there))
+            found.append(_judged(_climb(start, there[0], quiet, rng), *there, quiet))
         best = max(found, key=lambda candidate: candidate.score)
-        log.info("Refining: SNR %.2f to %.2f", *(np.sqrt(2 * max(one.score, 0)) for one in (before, best)))
+        log.info("Refining: the fit gains %.2f in ln L", best.score - before.score)
         if attempt and best.score - before.score < _SETTLED:
             break
     return centred(best)
 
 
-def _judged(point: Reals, heterodyne: Heterodyne, time: float) -> _Candidate:
+def _judged(point: Reals, heterodyne: Heterodyne, time: float, quiet: bool = False) -> _Candidate:
     delay = float(heterodyne.shapes(point[None]).delays[0])
-    return _Candidate(point, float(_scores(point[None], heterodyne)[0]), time + delay)
+    return _Candidate(point, float(_scores(point[None], heterodyne, quiet)[0]), time + delay)
 
 
-def _scores(points: Reals, heterodyne: Heterodyne) -> Reals:
-    """ln L, less a slight pull that keeps what the data do not measure near the trigger's values."""
-    pull = (points - heterodyne.prior.centre) ** 2 @ _TETHER
-    return heterodyne.log_likelihood(heterodyne.shapes(points)) - pull
+def _scores(points: Reals, heterodyne: Heterodyne, quiet: bool) -> Reals:
+    """ln L, less a slight pull that keeps what the data do not measure near the trigger's values.
+
+    A quiet signal's likelihood can peak where the posterior has no mass, so there the prior has a say too:
+    it goes as the chirp mass squared, times the volume in which the template is seen.
+    """
+    shapes = heterodyne.shapes(points)
+    scores = heterodyne.log_likelihood(shapes) - (points - heterodyne.prior.centre) ** 2 @ _TETHER
+    return scores + 2 * points[:, 0] + 1.5 * np.log(shapes.norms) if quiet else scores
 
 
-def _best(points: Reals, heterodyne: Heterodyne) -> tuple[Reals, float]:
-    scores = _scores(points, heterodyne)
+def _best(points: Reals, heterodyne: Heterodyne, quiet: bool) -> tuple[Reals, float]:
+    scores = _scores(points, heterodyne, quiet)
     return points[scores.argmax()], float(scores.max())
 
 
 def _scatter(
-    point: Reals, heterodyne: Heterodyne, snrs: tuple[float, ...], rng: np.random.Generator
+    point: Reals, heterodyne: Heterodyne, snrs: tuple[float, ...], quiet: bool, rng: np.random.Generator
 ) -> Reals:
     """Where to climb from: the point, and the best of templates strewn around it, well apart."""
     model, prior = Quadratic.at(point, heterodyne), heterodyne.prior
     metric = replace(model, fisher=model.fisher / max(model.snr, 1) ** 2)
     components = [MixtureComponent.of(metric, prior, snr**2, reach=0.4, climb=0) for snr in snrs]
-    count = 240 if model.snr < _QUIET else 60
-    points = np.vstack([component.draw(count, prior, rng)[0] for component in components])
-    scores, starts = _scores(points, heterodyne), [point]
+    drawn = [component.draw(240 if quiet else 60, prior, rng)[0] for component in components]
+    for far in scouts(prior, point, model.snr):
+        drawn.append(replace(components[0], centre=far).draw(30, prior, rng)[0])
+    points = np.vstack(drawn)
+    scores, starts = _scores(points, heterodyne, quiet), [point]
     while len(starts) < _CLIMBERS and np.isfinite(scores).any():
         starts.append(points[scores.argmax()])
         near = replace(components[-1], centre=starts[-1]).log_density(np.vstack([starts[-1], points]))
@@ -103,16 +112,18 @@ def _scatter(
     return np.array(starts)
 
 
-def _climb(point: Reals, heterodyne: Heterodyne, rng: np.random.Generator) -> Reals:
+def _climb(point: Reals, heterodyne: Heterodyne, quiet: bool, rng: np.random.Generator) -> Reals:
     """Gauss-Newton steps, each tried at several lengths and jittered so that it can slide along a bound."""
     prior, score, failures = heterodyne.prior, -np.inf, 0
     for _ in range(15):
         model = Quadratic.at(point, heterodyne)
+        model = replace(model, gradient=model.gradient + quiet * _PRIOR_SLOPE)
         component = MixtureComponent.of(model, prior, sharpness=10.0, reach=0.05 / 2**failures, climb=1)
         tries = [component.towards(point, fraction) for fraction in (0, 0.5, 0.85)]
         centres = np.array([one.centre for one in tries])
         jittered = (one.draw(4, prior, rng)[0] for one in tries)
-        point, new_score = _best(np.vstack([point, centres[prior.holds(centres)], *jittered]), heterodyne)
+        points = np.vstack([point, centres[prior.holds(centres)], *jittered])
+        point, new_score = _best(points, heterodyne, quiet)
         failures += new_score < score + 0.02
         score = new_score
         if failures == 2:
