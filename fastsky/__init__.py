@@ -16,6 +16,7 @@ _HOMES = {
     "load_settings": "settings",
     "read_event": "io.event",
     "write_results": "api.results",
+    "to_bytes": "api.results",
     "Event": "core.event",
     "Trigger": "core.event",
     "Template": "core.event",

@@ -53,3 +53,23 @@ class Localization:
     def samples(self) -> dict[str, Reals]:
         """Equal-weight posterior draws by column, completed on first use."""
         return self._draw_samples()
+
+    @cached_property
+    def source(self) -> dict[str, Any]:
+        """The summary's `source`, `properties`, `mchirp_source` and `source_prior`, if masses were varied."""
+        if "intrinsic" not in self.model.get("marginalize", ()):
+            return {}
+        from fastsky.source.parameters import source_parameters
+        from fastsky.source.properties import describe
+
+        parameters = source_parameters(self.samples, self.template)
+        return describe(parameters, self.model.get("intrinsic", {}), self._settings.source)
+
+    @cached_property
+    def counterpart(self) -> dict[str, Any] | None:
+        """The posterior at the position in the setting `source.counterpart`, and the odds in its favour."""
+        if self._problem is None or not self._settings.source.counterpart:
+            return None
+        from fastsky.source.counterpart import weigh
+
+        return weigh(self._problem.target, self.log_bsn, self.template, self._settings)

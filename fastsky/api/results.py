@@ -3,11 +3,13 @@
 import json
 
 from fastsky import __version__
+from fastsky.core.errors import InputError
 from fastsky.files.atomic import write_file, write_fits
 from fastsky.files.paths import PathLike
 from fastsky.io.products.fits import map_bytes
 from fastsky.io.products.summary import summary_text
 from fastsky.localization import Localization
+from fastsky.observing.canvas import PICTURE_FORMATS, picture_format
 from fastsky.settings import Settings
 
 
@@ -25,18 +27,30 @@ def write_results(
 
     `settings` are recorded in the map and the summary. `scratch` is a folder for unfinished files.
     """
-    write_fits(map_path, map_bytes(localization, _history(settings)), scratch)
-    if summary is not None:
-        write_file(summary, summary_text(localization, settings).encode(), scratch)
-    if samples is not None:
+    write_fits(map_path, to_bytes(localization, "map", settings=settings), scratch)
+    for path, product in ((summary, "summary"), (samples, "samples"), (plot, None)):
+        if path is not None:
+            content = to_bytes(localization, product or picture_format(path), settings=settings)
+            write_file(path, content, scratch)
+
+
+def to_bytes(localization: Localization, product: str = "map", *, settings: Settings | None = None) -> bytes:
+    """What `write_results` would put in a file: "map", "summary", "samples", or a picture such as "png"."""
+    if product == "map":
+        return map_bytes(localization, _history(settings))
+    if product == "summary":
+        return summary_text(localization, settings).encode()
+    if product == "samples":
         from fastsky.io.products.samples import samples_bytes
 
-        write_file(samples, samples_bytes(localization), scratch)
-    if plot is not None:
-        from fastsky.observing.canvas import picture_format
+        return samples_bytes(localization)
+    if product in PICTURE_FORMATS:
         from fastsky.observing.picture import localization_picture
 
-        write_file(plot, localization_picture(localization, picture_format(plot)), scratch)
+        return localization_picture(localization, product)
+    raise InputError(
+        f"There is no product {product!r}. Choose from map, summary, samples, {', '.join(PICTURE_FORMATS)}."
+    )
 
 
 def _history(settings: Settings | None) -> str:

@@ -21,6 +21,11 @@ from fastsky.observing.canvas import picture_format
 @click.option("--samples", type=FILE, metavar="FILE.hdf5", help="Also write posterior samples.")
 @click.option("--plot", type=FILE, metavar="FILE.png", help="Also draw the map, once it is on disk.")
 @click.option("--coinc-event-id", type=int, metavar="N", help="The coinc to take from a file of many.")
+@click.option(
+    "--counterpart",
+    metavar="RA,DEC[,MPC]",
+    help="Also give the distance and viewing angle at this position, and the odds that it is the source.",
+)
 @shared_options
 def command(
     trigger: str,

@@ -1,5 +1,6 @@
 """Flags that several commands share, and what they mean. Nothing heavy loads until they are parsed."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import field
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -35,6 +36,7 @@ SETTING_FLAGS = {
     "threads": ("sampler", "threads"),
     "effective_samples": ("sampler", "effective_samples"),
     "kernel": ("sampler", "kernel"),
+    "counterpart": ("source", "counterpart"),
 }
 TEMPLATE_FLAGS = ("approximant", "f_low", "f_high")
 SOURCE_FLAGS = ("strain", "psd", "asd", "channel", "calibration")
@@ -61,6 +63,8 @@ def parse_options(options: Mapping[str, Any]) -> Choices:
         given["calibration_convention"] = dict(
             map(_convention, split_commas(given["calibration_convention"]))
         )
+    if "counterpart" in given:
+        given["counterpart"] = _place(given["counterpart"])
     overrides: dict[str, dict[str, Any]] = {}
     for name in given.keys() & SETTING_FLAGS.keys():
         section, key = SETTING_FLAGS[name]
@@ -81,6 +85,20 @@ def _convention(text: str) -> tuple[str, str]:
     if not (detector and convention):
         raise InputError(f"--calibration-convention {text} must be IFO:data or IFO:template.")
     return detector.upper(), convention.lower()
+
+
+def _place(text: str) -> list[float]:
+    """RA and Dec in degrees, and the distance if there is one."""
+    from fastsky.observing.galaxies import parse_coordinates
+
+    try:
+        place = parse_coordinates([text])
+    except InputError as error:
+        raise InputError(str(error).replace("--coordinate", "--counterpart")) from None
+    values = [round(math.degrees(angle[0]), 9) for angle in (place.ra, place.dec)] + [
+        float(place.distance[0])
+    ]
+    return [value for value in values if not math.isnan(value)]
 
 
 def count(text: str | int) -> int:

@@ -48,7 +48,7 @@ class MarginalModel:
         if "intrinsic" in marginals:
             self.masses = MassFit.explore(fit, self.curves, settings, self.rng)
             self.curves, basis = self.masses.curves, self.masses.basis
-            self.details["intrinsic"] = self.masses.report()
+            self.details["intrinsic"] = self.masses.report(settings)
         self.plain, self.grid = dominant_target(overlaps), _around_peak(overlaps, rescale)
         self.overlaps = NodeOverlaps.of(data, basis[None], self.grid, self.curves.panels)
 

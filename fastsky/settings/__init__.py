@@ -12,6 +12,7 @@ from fastsky.settings.input import InputSettings
 from fastsky.settings.model import ModelSettings
 from fastsky.settings.prior import PriorSettings
 from fastsky.settings.sampler import SamplerSettings
+from fastsky.settings.source import SourceSettings
 
 FORMAT_VERSION = 1
 Tables = dict[str, dict[str, Any]]  # by section, then key
@@ -26,6 +27,7 @@ class Settings:
     model: ModelSettings = field(default_factory=ModelSettings)
     prior: PriorSettings = field(default_factory=PriorSettings)
     sampler: SamplerSettings = field(default_factory=SamplerSettings)
+    source: SourceSettings = SourceSettings()  # a plain default, which also serves pickles that lack it
 
     def changes(self) -> Tables:
         """What differs from the defaults, in the form that `load_settings` takes as overrides."""

@@ -1,4 +1,4 @@
-"""The bounds on masses and spins give way where they only save work, and are remarked on where they do not."""
+"""Bounds on masses and spins give way where they only save work. Others are remarked on."""
 
 from dataclasses import replace
 

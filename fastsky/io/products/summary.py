@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -40,6 +40,8 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
         "area_deg2": {"50": skymap.area(0.5), "90": skymap.area(0.9)},
         "distance_mpc": {"mean": skymap.distmean, "std": skymap.diststd},
         "peak": {"ra_deg": math.degrees(ra), "dec_deg": math.degrees(dec)},
+        **localization.source,
+        **({"counterpart": localization.counterpart} if localization.counterpart else {}),
         "log_bsn": localization.log_bsn,
         "log_bci": localization.log_bci,
         "effective_samples": localization.effective_samples,
@@ -121,9 +123,27 @@ def terminal_lines(localization: Localization) -> list[str]:
         f"Area      {rounded(skymap.area(0.9))} deg2 (90%), {rounded(skymap.area(0.5))} deg2 (50%)",
         f"Peak      RA {ra:.2f} deg, Dec {dec:+.2f} deg",
         f"Distance  {rounded(skymap.distmean)} +/- {rounded(skymap.diststd)} Mpc",
+        *_source_lines(localization),
         f"Sampler   {localization.effective_samples:,.0f} effective samples, {verdict} "
         f"({localization.kernel} kernel, {localization.seconds['total']:.2f} s)",
     ]
+
+
+def _source_lines(localization: Localization) -> Iterator[str]:
+    def spread(values: Mapping[str, float]) -> str:
+        return f"{rounded(values['median'])} ({rounded(values['low'])} to {rounded(values['high'])})"
+
+    if found := localization.source:
+        first, second = (spread(found["source"][name]) for name in ("mass1", "mass2"))
+        yield f"Masses    {first} and {second} solar masses, in the source's frame"
+        yield "Source    " + ", ".join(f"{name} {value:.2f}" for name, value in found["properties"].items())
+    if there := localization.counterpart:
+        odds = rounded(there["odds"]) if there["odds"] > 1e-3 else "below 0.001"
+        distance = there["distance_mpc"]
+        yield (
+            f"Candidate odds {odds}; there, {rounded(distance['mean'])} +/- {rounded(distance['std'])} Mpc "
+            f"and a viewing angle of {spread(there['viewing_angle_deg'])} deg"
+        )
 
 
 def rounded(value: float) -> str:

@@ -50,7 +50,6 @@ class MassFit:
             found = cls._under(MassPrior.around(template, settings.model), fit, curves, settings, rng)
         if found is None:
             raise InputError("No masses and spins lie within the bounds under [model]. Widen them.")
-        warn_if_piled(found.prior, found.draws.points, found.draws.weights, settings)
         return found
 
     @classmethod
@@ -86,11 +85,12 @@ class MassFit:
     def prior(self) -> MassPrior:
         return self.surrogate.heterodyne.prior
 
-    def report(self) -> dict[str, Any]:
-        """Warn if the draws or the expansion fall short, and describe both for the summary."""
+    def report(self, settings: Settings) -> dict[str, Any]:
+        """Warn if the bounds, the draws or the expansion fall short, and describe them for the summary."""
         prior, effective = self.prior, self.draws.effective
         terms = len(self.curves.panels.frequencies)
         log.info("Masses and spins: %d effective draws, %d terms", effective, terms)
+        warn_if_piled(prior, self.draws.points, self.draws.weights, settings)
         if self.error > 0.1:
             warn(
                 "expansion-error",

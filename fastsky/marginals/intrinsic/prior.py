@@ -38,7 +38,7 @@ def _heavier_first(template: Template) -> list[int]:
     return [0, 1, 2, 3] if template.mass1 >= template.mass2 else [1, 0, 3, 2]
 
 
-def _spin_weights(asymmetry: Reals) -> tuple[Reals, Reals]:
+def spin_weights(asymmetry: Reals) -> tuple[Reals, Reals]:
     """What the heavier and the lighter body's spins are multiplied by in the spin term."""
     common = 0.5 - 19 / 226 * (1 - asymmetry**2)
     return stretch(asymmetry) * (common + asymmetry / 2), stretch(asymmetry) * (common - asymmetry / 2)
@@ -113,7 +113,7 @@ class MassPrior:
     def point_of(template: Template) -> Reals:
         mass1, mass2, spin1, spin2 = values_of(template)[_heavier_first(template)]
         asymmetry = (mass1 - mass2) / (mass1 + mass2)
-        weight1, weight2 = _spin_weights(asymmetry)
+        weight1, weight2 = spin_weights(asymmetry)
         log_chirp_mass = 0.6 * math.log(mass1 * mass2) - 0.2 * math.log(mass1 + mass2)
         return np.array([log_chirp_mass, asymmetry, weight1 * spin1 + weight2 * spin2, spin2])
 
@@ -122,7 +122,7 @@ class MassPrior:
         """Points (..., 4) as the values of NAMES: (..., 4)."""
         asymmetry, spin2 = points[..., 1], points[..., 3]
         half = np.exp(points[..., 0]) * 4**0.6 * stretch(asymmetry) / 2
-        weight1, weight2 = _spin_weights(asymmetry)
+        weight1, weight2 = spin_weights(asymmetry)
         spin1 = (points[..., 2] - weight2 * spin2) / weight1
         return np.stack([half * (1 + asymmetry), half * (1 - asymmetry), spin1, spin2], axis=-1)
 
@@ -160,7 +160,7 @@ class MassPrior:
         """Per unit volume of the coordinates, for points (point, 4) within the bounds."""
         masses = self.heavier_first(points)[:, :2]
         narrower = (self.max_spins / self.spin_limits(masses)).prod(axis=1)
-        return np.log(narrower * masses.sum(axis=1) ** 2 / 2 / _spin_weights(points[:, 1])[0] / self.volume)
+        return np.log(narrower * masses.sum(axis=1) ** 2 / 2 / spin_weights(points[:, 1])[0] / self.volume)
 
     @cached_property
     def volume(self) -> float:

@@ -1,0 +1,1 @@
+"""What the source is, and whether a candidate is its counterpart."""
