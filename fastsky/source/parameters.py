@@ -28,6 +28,7 @@ def source_parameters(samples: Mapping[str, Reals], template: Template) -> dict[
         "viewing_angle_deg": np.degrees(np.minimum(angle, np.pi - angle)),
         "spin1z": np.where(first >= second, table["spin1z"], table["spin2z"]),
         "theta_jn": angle,
+        "distance": table["distance"],
     }
 
 

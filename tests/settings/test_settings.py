@@ -53,6 +53,7 @@ def test_every_flag_reaches_the_key_that_the_manual_names():
         "--marginalize": "PSD, calibration",
         "--calibration-convention": "v1:Template",
         "--kernel": "numpy",
+        "--counterpart": "197.45,-23.38",
     }
     switches = {flag for each in command.params if getattr(each, "is_flag", 0) for flag in each.opts}
     rows = re.findall(r"\| `(--[a-z-]+)` \| `(\w+)\.(\w+)`", PAGE)
