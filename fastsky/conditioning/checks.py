@@ -85,6 +85,7 @@ def report_noise(name: str, scan: Scan, snr: float, strain: str, psd: str | None
         )
     subject = f"{name}'s PSD ({psd}) does not fit its strain ({strain})"
     advice = "Use the PSD made from this same release of the data, or give none and it will be estimated"
+    advice += "; if the strain was scaled or filtered, give it as it was"
     if strict and factor > _FATAL:
         raise InputError(f"{subject}: {finding}. {advice}.")
     warn("psd-mismatch", f"{subject}: {finding}. The map may be wrong. {advice}.")

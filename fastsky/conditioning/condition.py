@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from fastsky.conditioning.arrivals import check_network
 from fastsky.conditioning.checks import looks_like_unit_noise, report_noise
 from fastsky.conditioning.data import ConditionedData
+from fastsky.conditioning.drift import drift
 from fastsky.conditioning.estimate import estimate_spectrum
 from fastsky.conditioning.fourier import transform
 from fastsky.conditioning.glitches import (
@@ -23,13 +23,16 @@ from fastsky.conditioning.glitches import (
     without_signal,
 )
 from fastsky.conditioning.inpaint import with_holes
-from fastsky.conditioning.segment import Segment, UnusableError, choose_segment
+from fastsky.conditioning.matched import Matched
+from fastsky.conditioning.segment import Hole, Segment, UnusableError, choose_segment, least_span
 from fastsky.conditioning.spectrum import inner_product_weights, usable_band
 from fastsky.conditioning.stream import Scan, Stream
+from fastsky.conditioning.timing import REACH, Finding, find_signal, report_finding
+from fastsky.conditioning.treated import require_strain_units, within_passband
 from fastsky.core.arrays import Reals
 from fastsky.core.errors import InputError
-from fastsky.core.event import Event, Gate, Spectrum, Template
-from fastsky.core.notices import log, warn
+from fastsky.core.event import NANOSECONDS, Event, Gate, Spectrum, Template
+from fastsky.core.notices import collect_warnings, log, repeat, warn
 from fastsky.dsp.band import common_band
 from fastsky.settings.conditioning import ConditioningSettings, parse_gate
 from fastsky.waveforms.generate import face_on
@@ -38,37 +41,101 @@ _BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest, so it is used only if
 _DEAFENING = 100.0  # a transient of this SNR rings through the segment, which is no fault of the PSD
 
 
-def condition(event: Event, settings: ConditioningSettings) -> ConditionedData:
-    """Cut, taper and transform each detector's strain, remove its glitches, and check it against its PSD."""
-    trigger = event.trigger
-    dropped: dict[str, str] = {}
-    segments = {}
-    for name in sorted(event.strain):
-        with _unless_unusable(name, dropped):
-            segments[name] = choose_segment(name, event.strain[name], trigger, settings)
-    _require_a_detector(segments, dropped)
+def condition(
+    event: Event, settings: ConditioningSettings, time_window: float | None = None
+) -> ConditionedData:
+    """Cut, taper and transform each detector's strain, remove its glitches, and check it against its PSD.
 
+    Given the half width of the time prior, look for the signal too, and start again there if it is outside.
+    """
+    with collect_warnings(hold=True) as held:
+        data, found = _attempt(event, settings, time_window if settings.find_signal else None)
+    if found is not None:
+        report_finding(found, event.trigger.gps_ns)
+    if data is not None:
+        repeat(held)
+        return data
+    assert found is not None
+    moved = replace(event.trigger, gps_ns=event.trigger.gps_ns + round(found.time * NANOSECONDS))
+    return condition(replace(event, trigger=moved), settings)
+
+
+def _attempt(
+    event: Event, settings: ConditioningSettings, time_window: float | None
+) -> tuple[ConditionedData | None, Finding | None]:
+    """The data at the trigger's time, unless the signal is surely elsewhere, and any rival peak."""
+    dropped: dict[str, str] = {}
+    template, raw = _streams(event, settings, dropped)
+    band = raw[0].band
+    search = Search(event.trigger.gps_ns, settings, face_on(template, band))
+    holes = _given_holes(event, raw, search)
+    gated = [with_holes(stream, holes[stream.name]) for stream in raw]
+    span = _movable(event.trigger.template, raw)
+
+    def filtered(streams: list[Stream]) -> tuple[dict[str, Matched], Finding | None]:
+        filters = {each.name: Matched(band, each.strain, each.weights, search.waveform) for each in streams}
+        return filters, find_signal(filters, span, time_window) if time_window else None
+
+    # The search comes first, or a loud signal at the wrong time would be gated as a glitch.
+    filters, found = filtered(gated)
+    if found and found.convincing:
+        return None, found
+    streams, gates = _clean(event, raw, gated, holes, search, dropped)
+    if streams != gated:  # and a glitch may have hidden a quiet signal
+        filters, found = filtered(streams)
+        if found and found.convincing:
+            return None, found
+
+    for name, reason in dropped.items():
+        warn("detector-left-out", f"{name} is left out: {reason}.")
+    check_network(list(filters))
+    drifts = {
+        each.name: drift(each, template, filters[each.name], settings.drift_threshold)
+        for each in streams
+        if settings.drift_correction
+    }
+    return ConditionedData(
+        gps_ns=event.trigger.gps_ns,
+        template=template,
+        detectors=tuple(filters),
+        band=band,
+        strain=np.array([stream.strain for stream in streams]),
+        weights=np.array([stream.weights / drifts.get(stream.name, 1.0) for stream in streams]),
+        gates=tuple(gates),
+        noise_share=np.array([stream.noise_share for stream in streams]),
+        drift=drifts,
+        made=(template, band, search.waveform),
+    ), found
+
+
+def _streams(
+    event: Event, settings: ConditioningSettings, dropped: dict[str, str]
+) -> tuple[Template, list[Stream]]:
+    """The template with the band that the data allow, and each usable detector's data on that band."""
+    trigger, segments = event.trigger, {}
+    for name, strain in sorted(event.strain.items()):
+        with _unless_unusable(name, dropped):
+            segments[name] = choose_segment(name, strain, trigger, settings)
+            require_strain_units(name, segments[name], strain.source)
+    _require_a_detector(segments, dropped)
     spectra = {
         name: event.spectra.get(name) or estimate_spectrum(name, event.strain[name], trigger, settings)
         for name in segments
     }
-    template, streams = _on_one_band(trigger.template, segments, spectra)
-    band = streams[0].band
-    search = Search(trigger.gps_ns, settings, cache(lambda: face_on(template, band)))
-    streams, gates = _clean(event, streams, search, dropped)
+    template, whole = _on_one_band(trigger.template, segments, spectra)
+    streams = within_passband(whole, spectra)
+    if streams != whole:
+        low, high = streams[0].band.frequencies[[0, -1]].tolist()
+        template = replace(template, f_low=low, f_high=high)
+    return template, streams
 
-    for name, reason in dropped.items():
-        warn("detector-left-out", f"{name} is left out: {reason}.")
-    check_network([stream.name for stream in streams])
-    return ConditionedData(
-        gps_ns=trigger.gps_ns,
-        template=template,
-        detectors=tuple(stream.name for stream in streams),
-        band=band,
-        strain=np.array([stream.strain for stream in streams]),
-        weights=np.array([stream.weights for stream in streams]),
-        gates=tuple(gates),
-        noise_share=np.array([stream.noise_share for stream in streams]),
+
+def _movable(template: Template, streams: list[Stream]) -> tuple[float, float]:
+    """The times to which the trigger could move, and still have enough data in every detector."""
+    before, after = least_span(template)
+    return (
+        max(-REACH, *(each.segment.start - before for each in streams)),
+        min(REACH, *(each.segment.end - after for each in streams)),
     )
 
 
@@ -114,15 +181,24 @@ def _on_one_band(
     return replace(template, f_low=f_low, f_high=f_high, f_ref=template.reference_frequency), streams
 
 
-def _clean(
-    event: Event, streams: list[Stream], search: Search, dropped: dict[str, str]
-) -> tuple[list[Stream], list[Gate]]:
+def _given_holes(event: Event, streams: list[Stream], search: Search) -> dict[str, list[Hole]]:
     manual = [parse_gate(text) for text in search.settings.gates]
     for gate in manual:
         if gate.detector not in event.strain:
             warn("gate-unused", f"A gate names {gate.detector}, for which there is no strain.")
-    holes = {raw.name: manual_holes(raw, manual, search.gps_ns) for raw in streams}
-    gated = {raw.name: with_holes(raw, holes[raw.name]) for raw in streams}
+    return {stream.name: manual_holes(stream, manual, search.gps_ns) for stream in streams}
+
+
+def _clean(
+    event: Event,
+    streams: list[Stream],
+    inpainted: list[Stream],
+    holes: Mapping[str, list[Hole]],
+    search: Search,
+    dropped: dict[str, str],
+) -> tuple[list[Stream], list[Gate]]:
+    """`inpainted` is `streams` without the `holes` that the user gave."""
+    gated = {stream.name: stream for stream in inpainted}
     scans = {name: Scan.of(stream) for name, stream in gated.items()}
     odd = {name: unexplained(gated[name], scan, search) for name, scan in scans.items()}
     odd_at_merger = {name for name, scan in scans.items() if odd[name][search.near_merger(scan)].any()}

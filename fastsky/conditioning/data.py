@@ -1,6 +1,7 @@
 """Data that are ready for inner products."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import field, replace
 from typing import Self
 
 import numpy as np
@@ -9,13 +10,14 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Gate, Template
 from fastsky.core.records import record
 from fastsky.dsp.band import Band
+from fastsky.waveforms.generate import face_on
 
 
 @record
 class ConditionedData:
     """Every detector on one frequency grid, so that (a|b) = Re sum(weights * a * conj(b))."""
 
-    gps_ns: int  # the trigger: time zero of the Fourier transform
+    gps_ns: int  # the trigger, or the signal if that was found elsewhere: time zero of the Fourier transform
     template: Template  # with f_low, f_high and f_ref as used
     detectors: tuple[str, ...]
     band: Band
@@ -24,6 +26,15 @@ class ConditionedData:
     gates: tuple[Gate, ...] = ()
     # Noise gives (d|d) this share of the 2 a bin that an untapered, unpadded segment would: (detector,).
     noise_share: Reals | None = None  # None: all of it
+    drift: Mapping[str, float] = field(default_factory=dict)  # the factor that each PSD was multiplied by
+    made: tuple[Template, Band, Complexes] | None = None  # the h0 that conditioning used, and what it is for
+
+    @property
+    def waveform(self) -> Complexes:
+        """h0 of the template: (frequency,)."""
+        if self.made and self.made[:2] == (self.template, self.band):
+            return self.made[2]
+        return face_on(self.template, self.band)
 
     def undoing(self, gain: Complexes, scale: Reals | float = 1.0) -> Self:
         """The data whose overlaps with h are ours with gain x h, under our weights times `scale`."""

@@ -28,7 +28,10 @@ def estimate_spectrum(
 ) -> Spectrum:
     template = trigger.template
     data = cut(strain, trigger.gps_ns, noise_span(template, settings))
-    valid = runs(np.isfinite(data.samples))
+    usable = np.isfinite(data.samples)
+    for hole in data.zeroed:
+        usable[slice(*(round((time - data.start) * data.rate) for time in hole))] = False
+    valid = runs(usable)
     advice = f"Give one with --psd {name}:FILE"
     for seconds, fewest in _LENGTHS:
         size = 2 * round(seconds * data.rate / 2)

@@ -1,7 +1,7 @@
 """Finding loud transients that the signal cannot account for, and removing them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,15 +29,15 @@ class Search:
 
     gps_ns: int
     settings: ConditioningSettings
-    waveform: Callable[[], Complexes]  # h0 on the band, made on first use: quiet data never need it
+    waveform: Complexes  # h0 on the band
 
     def near_merger(self, scan: Scan) -> Booleans:
         return np.abs(scan.times + CELL / 2) < MERGER_REACH + 2 * CELL
 
 
 def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hole]:
-    """The parts of the user's gates that lie in this stream."""
-    holes = []
+    """The parts of the user's gates that lie in this stream, with those that came in its samples."""
+    holes = list(stream.segment.zeroed)
     for gate in gates:
         if gate.detector != stream.name:
             continue
@@ -94,7 +94,7 @@ def as_gates(
 
 def _signal_allowance(stream: Stream, search: Search) -> Reals:
     """How loud a real signal could be in each cell, if the template caught only two thirds of its SNR."""
-    fit = stream.best_fit(search.waveform())
+    fit = stream.best_fit(search.waveform)
     model, snr = Scan.of(stream.holding(fit)), stream.power(fit) ** 0.5
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(model.snr, _SLACK), 2 * _SLACK + 1)
     # Harmonics that the template lacks are faint and come early; a merger that it lacks can hold everything.
@@ -128,7 +128,7 @@ def _loudest_glitch(stream: Stream, scan: Scan, search: Search, witnessed: bool)
 
 def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
     """A scan of the data less the best fit of the template, and the SNR of that fit."""
-    fit = stream.best_fit(search.waveform())
+    fit = stream.best_fit(search.waveform)
     if stream.holes:
         fit = inpaint(stream, fit, stream.holes)
     return Scan.of(stream.holding(stream.strain - fit)), stream.power(fit) ** 0.5
@@ -160,11 +160,11 @@ def allow_for_holes(stream: Stream, search: Search) -> Stream:
     Otherwise the detector would seem to have seen a weaker signal, which skews the map and the distance.
     """
     holes = [hole for hole in stream.holes if hole not in stream.segment.hard_edges]
-    whole = stream.power(search.waveform()) if holes else 0.0
+    whole = stream.power(search.waveform) if holes else 0.0
     if not whole:
         return stream
     # The data cannot say when a signal that lies in a hole arrived, so try the times that the prior allows.
-    signals = (search.waveform() * phasors(stream.band, -time) for time in _ARRIVALS)
+    signals = (search.waveform * phasors(stream.band, -time) for time in _ARRIVALS)
     shares = [stream.power(inpaint(stream, signal, holes)) / whole for signal in signals]
     kept = sum(shares) / len(shares)
     if min(shares) < 1 - _MOST_LOST:

@@ -15,6 +15,7 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.dsp.band import fast_length
 
 _RIDGE = 1e-9  # frequencies outside the band have no weight, so the equations alone do not fix the filling
+_FLOOR = 1e-6  # the same for a causal filter, which rings longer the deeper its stop band is
 _SWEEPS = 3  # holes are filled in turn, and feel each other only through the tails of the whitening filter
 
 
@@ -37,10 +38,46 @@ def with_holes(raw: Stream, holes: Sequence[Hole] = ()) -> Stream:
 
 def inpaint(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complexes:
     """The spectrum (frequency,) less its projection on every signal that lives within the holes."""
+    *inner, last = holes
+    if last[1] < max(
+        (end for _, end in stream.segment.hard_edges if end > stream.segment.end), default=np.inf
+    ):
+        return _fill(stream, spectrum, holes)
+    spectrum = _continue(stream, spectrum, last)
+    for _ in range(_SWEEPS - 1 if inner else 0):
+        spectrum = _continue(stream, _fill(stream, spectrum, inner), last)
+    return spectrum
+
+
+def _sampling(stream: Stream) -> tuple[slice, int, float]:
+    """The band's bins in a real transform that holds it, that transform's length, and its rate in Hz."""
     band = stream.band
-    bins = slice(band.first, band.first + band.count)
-    size = 2 * fast_length(int(1.05 * bins.stop))
-    rate = size * band.step
+    size = 2 * fast_length(int(1.05 * (band.first + band.count)))
+    return slice(band.first, band.first + band.count), size, size * band.step
+
+
+def _continue(stream: Stream, spectrum: Complexes, hole: Hole) -> Complexes:
+    """Fill a hole that no data follow, in a few transforms.
+
+    Under a causal whitening filter, the best continuation is the one whose whitened samples are zero.
+    That filter is the minimum-phase root of the weights, which folding their cepstrum gives.
+    """
+    bins, size, rate = _sampling(stream)
+    weights = np.zeros(size // 2 + 1)
+    weights[bins] = stream.weights
+    cepstrum = np.fft.irfft(np.log(weights + _FLOOR * weights.mean()) / 2)
+    cepstrum[1 : size // 2] *= 2
+    cepstrum[size // 2 + 1 :] = 0
+    causal = np.exp(np.fft.rfft(cepstrum)[bins])
+    padded = np.zeros(size // 2 + 1, complex)
+    padded[bins] = spectrum * causal * (stream.weights > 0)
+    white = np.fft.irfft(padded)
+    white[np.arange(np.floor(hole[0] * rate), np.ceil(hole[1] * rate) + 1).astype(int) % size] = 0
+    return np.fft.rfft(white)[bins] / causal
+
+
+def _fill(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complexes:
+    bins, size, rate = _sampling(stream)
 
     def to_time(values: Complexes | Reals) -> Reals:
         padded = np.zeros(size // 2 + 1, complex)

@@ -1,23 +1,27 @@
 """Which samples of each detector are analysed, and which frequencies of the template they hold."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from fastsky.core.arrays import Reals, runs
+from fastsky.core.arrays import Reals, median, runs
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Strain, Template, Trigger
 from fastsky.core.gps import rough_gps
 from fastsky.core.notices import log, warn
 from fastsky.core.records import record
-from fastsky.settings.conditioning import ConditioningSettings
+from fastsky.settings.conditioning import LONGEST_GATE, ConditioningSettings
 from fastsky.waveforms import chirp
 
 LONGEST_SIGNAL = 2040.0  # seconds: f_low is raised to keep within it
 _TAPER = 1.0  # seconds, where there is room
 _SHORTEST_TAPER = 0.125
+_HARD = 0.75 * _TAPER  # a shorter taper lets lines leak
 _HARMONIC_LEAD = 32.0  # seconds: what higher harmonics emit still earlier is too faint to matter
 _DROPOUT = 1 / 16  # seconds of exact zeros that count as missing data
+_FEWEST_ZEROS = 6  # in a row, that are a gate and not chance
+_BLOCK = 1 / 128  # seconds: the resolution at which a gate's taper is measured
 
 Hole = tuple[float, float]  # start and end, in seconds from the trigger
 
@@ -36,6 +40,7 @@ class Segment:
     tapers: tuple[float, float] = (0.0, 0.0)  # seconds at the start and the end, clear of the signal
     f_low: float = 0.0  # the template lies within the segment between these frequencies, Hz
     f_high: float = math.inf
+    zeroed: tuple[Hole, ...] = ()  # gated before they reached us, tapers included
 
     @property
     def end(self) -> float:
@@ -53,7 +58,7 @@ class Segment:
         """
         first, last = self.untapered
         edges = (self.start - _TAPER, first), (last, self.end + _TAPER)
-        return tuple(edge for edge, taper in zip(edges, self.tapers, strict=True) if taper < 0.75 * _TAPER)
+        return tuple(edge for edge, taper in zip(edges, self.tapers, strict=True) if taper < _HARD)
 
     @property
     def extent(self) -> float:
@@ -81,28 +86,60 @@ def needed_span(trigger: Trigger, settings: ConditioningSettings, have_psd: bool
     return trigger.gps_ns + math.floor(start * NANOSECONDS), trigger.gps_ns + math.ceil(end * NANOSECONDS)
 
 
+def least_span(template: Template) -> tuple[float, float]:
+    """The least data that will do, in seconds from the trigger."""
+    start = chirp.start_time(template, template.f_low)
+    end = chirp.end_time(template, chirp.top_frequency(template))
+    # The signal's last second must be there, but an early warning's data may stop half as early again.
+    if chirp.is_early_warning(template):
+        end = (end + max(start, 2 * end)) / 2
+    return min(end, 0.0) - _TAPER, end + _SHORTEST_TAPER
+
+
 def cut(strain: Strain, gps_ns: int, span: tuple[float, float]) -> Segment:
-    """The whole samples within the span, with dropouts as NaN."""
+    """The whole samples within the span, with dropouts as NaN and with gates bridged and noted."""
     rate = float(round(strain.rate)) if math.isclose(strain.rate, round(strain.rate)) else strain.rate
     origin = (strain.start_ns - gps_ns) / NANOSECONDS
     first, last = (min(max(math.ceil((time - origin) * rate), 0), len(strain.samples)) for time in span)
     samples = np.asarray(strain.samples[first:last], float)
-    return Segment(_without_dropouts(samples, rate), origin + first / rate, rate)
+    whole = Segment(samples, origin + first / rate, rate)
+    zeros = np.count_nonzero(samples == 0)
+    # Zeros at both ends surround a noise-free injection, and are data.
+    return whole if zeros < _FEWEST_ZEROS or samples[0] == samples[-1] == 0 else _without_zeros(whole)
 
 
-def _without_dropouts(samples: Reals, rate: float) -> Reals:
-    """Zeros that cut abruptly into noise are missing data. Those around a noise-free injection are data."""
-    zero = samples == 0
-    if np.count_nonzero(zero) < _DROPOUT * rate or (zero[0] and zero[-1]):
-        return samples
-    typical = np.abs(samples[~zero & np.isfinite(samples)]).sum() / np.count_nonzero(~zero)
-    samples = samples.copy()
+def _without_zeros(whole: Segment) -> Segment:
+    """Zeros with noise on both sides are a gate, unless too long to inpaint: then they are missing data."""
+    samples, rate, zero = whole.samples.copy(), whole.rate, whole.samples == 0
+    live = np.isfinite(samples) & ~zero
+    if not live.any():
+        return whole
+    # The second difference sheds the slow seismic noise, and shows a taper's envelope.
+    rough = np.abs(np.diff(np.where(live, samples, 0.0), 2, prepend=0.0, append=0.0))
+    typical, zeroed = 1.2 * float(median(rough[live])), []  # the mean of a normal variate's size
     stretches = runs(zero)
-    for first, last in stretches[stretches[:, 1] - stretches[:, 0] >= _DROPOUT * rate]:
-        beside = np.concatenate([samples[max(first - 16, 0) : first], samples[last : last + 16]])
-        if not np.abs(beside).max() < 0.01 * typical:
-            samples[first:last] = np.nan
-    return samples
+    for first, last in stretches[stretches[:, 1] - stretches[:, 0] >= _FEWEST_ZEROS].tolist():
+        inside = first > 0 and last < len(samples)
+        if inside and last - first <= LONGEST_GATE * rate:
+            before, after = (_taper_length(side, typical, rate) for side in (rough[first::-1], rough[last:]))
+            first, last = max(first - before, 1), min(last + after, len(samples) - 1)
+            if live[first - 1] and live[last]:  # a step in raw strain would ring far beyond the gate
+                samples[first:last] = np.linspace(samples[first - 1], samples[last], last - first)
+            zeroed.append((whole.start + first / rate, whole.start + last / rate))
+        elif last - first >= _DROPOUT * rate:
+            beside = np.abs(np.concatenate([samples[max(first - 16, 0) : first], samples[last : last + 16]]))
+            fades = beside.max() < 0.01 * np.abs(whole.samples[live]).mean()  # as a noise-free injection does
+            if inside or not fades:
+                samples[first:last] = np.nan
+    return replace(whole, samples=samples, zeroed=tuple(zeroed))
+
+
+def _taper_length(rough: Reals, typical: float, rate: float) -> int:
+    """The samples over which the noise comes back after a gate: over twice those to half its size."""
+    size = max(round(_BLOCK * rate), 8)
+    count = min(len(rough), int(rate)) // size
+    back = np.flatnonzero(rough[: count * size].reshape(count, size).mean(axis=1) > typical / 2)
+    return round(2.3 * size * (back[0] + 0.5)) if len(back) else 0
 
 
 def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: ConditioningSettings) -> Segment:
@@ -113,9 +150,7 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
     span = analysis_span(template, settings)
     signal = chirp.start_time(template, template.f_low), span[1] - settings.padding
     early = chirp.is_early_warning(template)
-    # The signal's last second must be there, but an early warning's data may stop half as early again.
-    core = (signal[1] + max(signal[0], 2 * signal[1])) / 2 if early else min(signal[1], 0.0)
-    needed = core - _TAPER, (core if early else signal[1]) + _SHORTEST_TAPER
+    needed = least_span(template)
     _require_coverage(name, strain, trigger, needed)
 
     whole = cut(strain, trigger.gps_ns, span)
@@ -133,7 +168,7 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
     f_low, f_high = template.f_low, chirp.top_frequency(template)
     tapers = [min(_TAPER, signal[0] - start), min(_TAPER, end - signal[1])]
     if tapers[0] < _TAPER / 4:
-        tapers[0] = _TAPER if start < core - 8 * _TAPER else _TAPER / 4
+        tapers[0] = _TAPER if start < needed[0] - 7 * _TAPER else _TAPER / 4
         f_low = chirp.frequency_at(template, start + tapers[0])
         if first:
             cause = _describe_gap(strain, whole, trigger.gps_ns, (start - 1 / whole.rate, start))
@@ -162,7 +197,10 @@ def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: Condit
             warn("band-cut", message)
         else:
             log.info(message)
-    return Segment(samples, start, whole.rate, (tapers[0], tapers[1]), f_low, f_high)
+    if tapers[1] < _HARD:  # a hard edge's taper is inpainted, so a longer one only wastes data
+        tapers[1] = min(tapers[1], _SHORTEST_TAPER)
+    zeroed = tuple((max(a, start), min(b, end)) for a, b in whole.zeroed if a < end and b > start)
+    return Segment(samples, start, whole.rate, (tapers[0], tapers[1]), f_low, f_high, zeroed)
 
 
 def _require_coverage(name: str, strain: Strain, trigger: Trigger, needed: tuple[float, float]) -> None:

@@ -16,6 +16,7 @@ _CELL = 0.01  # in ln f: the resolution at which a roll-off is sought
 _LOOK_BACK = 35  # cells, half an octave
 # Above 300 Hz real noise only rises, so a small drop gives a filter away. Lower down it takes a cliff.
 _DROP, _CLIFF = math.log(2.5), math.log(20)
+_SINGLE_FLOORS = ((0.99e-45, 1.41e-45), (1.17e-38, 2e-38))  # 2^-149 may be printed as 1e-45
 
 
 def _known(spectrum: Spectrum) -> Booleans:
@@ -30,8 +31,12 @@ def usable_band(
     frequencies, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
     label = f"{name}'s PSD ({spectrum.source})"
     if len(frequencies) < 2:
-        raise InputError(f"{label} has no positive, finite values. Give another with --psd {name}:FILE.")
-    low, high = _without_roll_off(frequencies, values)
+        raise InputError(
+            f"{label} has no positive, finite values, as happens when a PSD passes through single precision. "
+            f"Give another with --psd {name}:FILE."
+        )
+    _check_underflow(label, spectrum, float(values.min()), f_low, f_high)
+    low, high = without_roll_off(spectrum)
     covered = f"{low:g} to {high:g} Hz"
     if not max(low, f_low) * 1.01 < min(high, f_high):
         raise InputError(
@@ -51,9 +56,23 @@ def usable_band(
     return max(low, f_low), min(high, f_high)
 
 
+def _check_underflow(label: str, spectrum: Spectrum, least: float, f_low: float, f_high: float) -> None:
+    """A PSD in single precision ends at that type's smallest number, or smallest normal one, then at 0."""
+    if not any(low < least < high for low, high in _SINGLE_FLOORS):
+        return
+    inside = spectrum.values[(spectrum.frequencies >= f_low) & (spectrum.frequencies <= f_high)]
+    lost = np.count_nonzero((inside == 0) | (inside == least))
+    if lost > max(0.05 * len(inside), 2):
+        raise InputError(
+            f"{label} has underflowed in {lost / len(inside):.0%} of the band: it passed through single "
+            "precision (float32), which cannot hold 1e-46. Make it again in double precision."
+        )
+
+
 def _check_magnitude(name: str, label: str, typical: float) -> None:
     if typical > PLAUSIBLE[1]:
         cause = f"far too large for a PSD. If the file holds an ASD, pass it as --asd {name}:FILE"
+        cause += "; if it was scaled, as by PyCBC's DYN_RANGE_FAC squared, undo that"
     elif typical < PLAUSIBLE[0]:
         cause = f"far too small. If a PSD was given with --asd, pass it as --psd {name}:FILE"
     else:
@@ -61,22 +80,28 @@ def _check_magnitude(name: str, label: str, typical: float) -> None:
     raise InputError(f"{label} is about {typical:.0e} /Hz, which is {cause}.")
 
 
-def _without_roll_off(frequencies: Reals, values: Reals) -> tuple[float, float]:
+def log_levels(spectrum: Spectrum) -> tuple[Reals, Reals]:
+    """Frequencies 1% apart, and the mean of ln S from each to the next."""
+    known = _known(spectrum)
+    cells = np.floor(np.log(spectrum.frequencies[known]) / _CELL)
+    firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
+    sums = np.add.reduceat(np.log(np.asarray(spectrum.values[known], float)), firsts)
+    grid = np.arange(cells[0], cells[-1] + 1)
+    return np.exp(grid * _CELL), np.interp(grid, cells[firsts], sums / np.diff(firsts, append=len(cells)))
+
+
+def without_roll_off(spectrum: Spectrum) -> tuple[float, float]:
     """The range left once the stop bands of any high-pass and anti-alias filters are cut off.
 
     A filter takes away the signal with the noise, so those bins would get huge weights and hold nothing.
     """
-    cells = np.floor(np.log(frequencies) / _CELL)
-    firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
-    sizes = np.diff(firsts, append=len(cells))
-    grid = np.arange(cells[0], cells[-1] + 1)
-    levels = np.interp(grid, cells[firsts], np.add.reduceat(np.log(values), firsts) / sizes)
-    edges = np.exp(grid * _CELL)
-    below = len(grid) - _kept_cells(levels[::-1], np.where(edges[::-1] < 50, _CLIFF, np.inf))
+    frequencies = spectrum.frequencies[_known(spectrum)]
+    edges, levels = log_levels(spectrum)
+    below = len(edges) - _kept_cells(levels[::-1], np.where(edges[::-1] < 50, _CLIFF, np.inf))
     above = _kept_cells(levels, np.select([edges > 300, edges > 80], [_DROP, _CLIFF], np.inf))
     return (
-        float(edges[below] if 0 < below < len(grid) else frequencies[0]),
-        float(edges[above] if above < len(grid) else frequencies[-1]),
+        float(edges[below] if 0 < below < len(edges) else frequencies[0]),
+        float(edges[above] if above < len(edges) else frequencies[-1]),
     )
 
 

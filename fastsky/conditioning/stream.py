@@ -45,6 +45,16 @@ class Stream:
         """(a|a) for a (frequency,)."""
         return float(self.weights @ (spectrum.real**2 + spectrum.imag**2))
 
+    def periodogram(self) -> Reals:
+        """The power over what the PSD promises, in the bins that have weight."""
+        return (self.weights * np.abs(self.strain) ** 2)[self.weights > 0] / (2 * self.noise_share)
+
+    def holds_noise(self) -> bool:
+        """Whether the power jumps from bin to bin. That of a noise-free signal, however loud, is smooth."""
+        power = self.periodogram()
+        power = power[power > 0.01][:2000]
+        return len(power) > 8 and bool(median(np.abs(np.log(power[3:] / power[:-3]))) > 0.5)
+
     def best_fit(self, waveform: Complexes) -> Complexes:
         """The waveform (frequency,) at the amplitude, phase and time near the trigger that fit best."""
         step = min(1 / (16 * self.band.frequencies[-1]), 1e-3)

@@ -22,6 +22,10 @@ class Notice(str):
         return notice
 
 
+class _Held(list[str]):
+    """Warnings that are not logged."""
+
+
 def codes_of(warnings: Iterable[str]) -> tuple[str, ...]:
     """Each code once. A sentence that a user's own program added has the code "other"."""
     return tuple(dict.fromkeys(getattr(warning, "code", "other") for warning in warnings))
@@ -34,13 +38,20 @@ def warn(code: str, message: str) -> None:
         if message in collected:
             return
         collected.append(Notice.of(code, message))
-    log.warning("%s", message)
+    if not isinstance(collected, _Held):
+        log.warning("%s", message)
+
+
+def repeat(warnings: Iterable[str]) -> None:
+    """Give warnings that were held back."""
+    for warning in warnings:
+        warn(getattr(warning, "code", "other"), str(warning))
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Yield a list that fills with the warnings given inside the block."""
-    collected: list[str] = []
+def collect_warnings(hold: bool = False) -> Iterator[list[str]]:
+    """Yield a list that fills with the warnings given inside the block. `hold` keeps them from the log."""
+    collected: list[str] = _Held() if hold else []
     token = _collected.set(collected)
     try:
         yield collected

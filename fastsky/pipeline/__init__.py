@@ -16,7 +16,7 @@ def localize(event: Event, settings: Settings | None = None) -> Localization:
     """Sample the event's posterior and make its map. Bad input raises InputError."""
     settings = settings or Settings()
     if event.strain:
-        data = condition(event, settings.conditioning)
+        data = condition(event, settings.conditioning, settings.prior.time_window)
         target, template = build_target(data, event.calibration, settings)
     else:
         data = None

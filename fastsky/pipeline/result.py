@@ -7,8 +7,9 @@ import numpy as np
 
 from fastsky.conditioning.arrivals import check_arrivals
 from fastsky.conditioning.data import ConditionedData
-from fastsky.core.event import Event, Template
+from fastsky.core.event import NANOSECONDS, Event, Template
 from fastsky.localization import Localization
+from fastsky.pipeline.checks import check_result
 from fastsky.sampler.chains import Chains
 from fastsky.sampler.draws import posterior_samples, snr_series
 from fastsky.sampler.estimate import estimate
@@ -25,15 +26,18 @@ def localization_of(
     skymap = estimate(chains.mesh, chains.tally)
     log_bsn, log_bci = judge_signal(chains, settings.prior, settings.sampler)
     series, peaks = snr_series(problem, chains.states)
-    times = target.start + target.step * np.arange(series.shape[1])
+    snr = dict(zip(target.detectors, peaks.tolist(), strict=True))
+    shift = (target.gps_ns - event.trigger.gps_ns) / NANOSECONDS
+    times = shift + target.start + target.step * np.arange(series.shape[1])
     if data:
         check_arrivals(target.detectors, times, series)
+    checks = {"time_shift": shift, **check_result(event.trigger, data, template, chains, snr, settings)}
     return Localization(
         skymap=skymap,
         trigger=event.trigger,
         template=template,
         detectors=target.detectors,
-        snr=dict(zip(target.detectors, peaks.tolist(), strict=True)),
+        snr=snr,
         snr_times=times,
         snr_series=series,
         log_bsn=log_bsn,
@@ -44,6 +48,7 @@ def localization_of(
         kernel=chains.kernel,
         model=target.model,
         gates=data.gates if data else (),
+        checks=checks,
         warnings=(),
         seconds={"sample": chains.seconds, "map": perf_counter() - started},
         _draw_samples=partial(

@@ -9,6 +9,7 @@ from fastsky.settings.prior import PriorSettings
 from fastsky.settings.sampler import SamplerSettings
 
 _DISAGREEMENT = -8  # a real source scores this low at most once in exp(8) = 3000 times
+CLEAR_SIGNAL = 2  # ln Bayes factor against noise
 _NODES = 12  # in each of four angles
 
 
@@ -22,7 +23,7 @@ def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings
             problem, coherent = Problem.of(plain, prior), survey(plain, prior, settings, 1000).log_evidence
         incoherent = _incoherent(problem, prior, settings)
     log_bci = coherent - incoherent
-    if log_bsn < 2:
+    if log_bsn < CLEAR_SIGNAL:
         warn(
             "no-signal",
             f"The data show no clear signal of this template at this time (ln Bayes factor {log_bsn:.1f}), "

@@ -20,11 +20,14 @@ class ConditioningSettings:
     strict_noise: bool = True  # stop, and not just warn, when a PSD is far from the noise in the strain
     find_signal: bool = True  # look within a second of the trigger, and move to a signal clearly elsewhere
     drift_correction: bool = True  # rescale a PSD where the SNR series' variance is clearly not 1
+    drift_threshold: float = 3.5  # standard deviations from which it is clear; 0: always rescale
 
     def __post_init__(self) -> None:
         for name, low, high in (("padding", 2, 64), ("psd_duration", 8, 2048), ("glitch_snr", 7, 1e6)):
             if not low <= getattr(self, name) <= high:
                 raise InputError(f"{name} = {getattr(self, name):g} must lie between {low:g} and {high:g}.")
+        if not 0 <= self.drift_threshold < math.inf:
+            raise InputError(f"drift_threshold = {self.drift_threshold:g} must be 0 or more.")
         for text in self.gates:
             parse_gate(text)
 

@@ -118,7 +118,8 @@ def test_data_gated_upstream_are_usable(event):
         with_strain(event, "L1", samples=event.strain["L1"].samples * np.sin(np.pi / 2 * window) ** 4)
     )
     assert data.detectors == ("H1", "L1") and not warnings
-    assert "f_low is raised" in conditioned(filled(event, "L1", -3.2, -2.8, 0.0))[1][0]  # an abrupt dropout
+    data, warnings = conditioned(filled(event, "L1", -3.2, -2.8, 0.0))  # with no taper
+    assert not warnings and [gate.duration for gate in data.gates] == pytest.approx([0.4], abs=0.05)
 
 
 @pytest.mark.parametrize("snr", [40, 150, 600])

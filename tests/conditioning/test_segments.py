@@ -130,7 +130,7 @@ def test_higher_harmonics_get_a_longer_segment():
     assert misfit(conditioned(event)[0], truth)[0] < 0.1
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf, 0.0])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_gap_at_the_trigger_drops_the_detector(event, value):
     data, warnings = conditioned(filled(event, "L1", -0.5, -0.25, value))
     assert data.detectors == ("H1",)

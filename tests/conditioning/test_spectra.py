@@ -216,7 +216,7 @@ def test_little_or_no_noise_cannot_give_a_psd(event):
     assert "only 10 s" in conditioned(cropped(bare, -8, 2.2))[1][0]
     with pytest.raises(InputError, match=r"H1 has no PSD.* too few unbroken seconds"):
         conditioned(cropped(bare, -3, 1))
-    with pytest.raises(InputError, match="does not hold detector noise"):
+    with pytest.raises(InputError, match="has been scaled"):
         conditioned(with_strain(bare, "H1", samples=event.strain["H1"].samples * 1e21))
     with pytest.raises(InputError, match="does not hold detector noise"):
         conditioned(replace(simulate(TEMPLATE, ("H1",), zero_noise=True)[0], spectra={}))

@@ -1,0 +1,36 @@
+"""Which tests a result gets."""
+
+import math
+from collections.abc import Mapping
+
+from fastsky.conditioning.data import ConditionedData
+from fastsky.core.event import Template, Trigger
+from fastsky.pipeline.edges import check_distance_edges, check_time_edges
+from fastsky.pipeline.fit import check_bands, check_stated_snr, check_template
+from fastsky.sampler.chains import Chains
+from fastsky.sampler.draws import Draws
+from fastsky.sampler.evidence import CLEAR_SIGNAL
+from fastsky.settings import Settings
+
+
+def check_result(
+    trigger: Trigger,
+    data: ConditionedData | None,
+    template: Template,
+    chains: Chains,
+    snr: Mapping[str, float],
+    settings: Settings,
+) -> dict[str, dict[str, float]]:
+    """Warn of what is amiss, and return the figures by detector that the summary shows."""
+    problem, fitted = chains.problem, settings.model.refines
+    figures = {"drift": dict(data.drift) if data else {}, "chi_squared": {}}
+    check_stated_snr(trigger, snr, fitted)
+    if data and not fitted:
+        check_template(data, math.hypot(*snr.values()))
+    if chains.tally.log_evidence >= CLEAR_SIGNAL:  # otherwise the posterior is the prior, and has its warning
+        draws = Draws.of(problem, chains.states[:, -1])
+        check_time_edges(chains, settings.prior)
+        check_distance_edges(problem, draws)
+        if data:
+            figures["chi_squared"] = check_bands(data, template, problem, draws, fitted)
+    return figures
