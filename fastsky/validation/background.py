@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from fastsky.conditioning.spectrum import without_roll_off
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Event, Spectrum, Strain
 from fastsky.io.spectra.psd import read_spectra
@@ -20,6 +21,7 @@ from fastsky.waveforms.generate import duration
 _AFTER = 4  # seconds of data after the merger
 _RECORDED = 32  # seconds of a recording used on each side of its event, at most
 _BEFORE = 2  # seconds of data before the signal starts
+_DEAF = 1e-36  # 1/Hz
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class RecordedBackground:
         ):
             raise InputError(f"The strain in {folder} must have no gaps, and one sample rate and length.")
         spectra = read_spectra([f"{name}:{folder / name}-psd.txt" for name in strain], (), strain)
-        return cls(Event(found, strain, {name: spectra[name] for name in strain}))
+        return cls(Event(found, strain, {name: _deaf_in_stop_bands(spectra[name]) for name in strain}))
 
     @property
     def spectra(self) -> Mapping[str, Spectrum]:
@@ -89,6 +91,13 @@ class RecordedBackground:
                 )
             moved[name] = replace(strain, start_ns=gps_ns - round(rng.choice(times[clear]) * NANOSECONDS))
         return moved
+
+
+def _deaf_in_stop_bands(spectrum: Spectrum) -> Spectrum:
+    """A PSD of filtered data falls away outside the passband, where an injection would be boundless."""
+    low, high = without_roll_off(spectrum)
+    stopped = (spectrum.frequencies < low) | (spectrum.frequencies > high)
+    return replace(spectrum, values=np.where(stopped, _DEAF, spectrum.values))
 
 
 Background = GaussianBackground | RecordedBackground
