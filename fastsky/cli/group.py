@@ -135,7 +135,7 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if isinstance(error, MemoryError):
-        return "Out of memory. Allow more, or shorten the template with --f-low."
+        return "Out of memory. Allow more, give smaller files, or shorten a long template with --f-low."
     return f"Unexpected {type(error).__name__}: {str(error).rstrip('.')}. Run with -v for the traceback."
 
 

@@ -11,16 +11,37 @@ from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.records import record
 
-# LAL also lists a placeholder and a null stream, which respond to nothing.
+# Sites in LAL that record no mergers. People give these names to other detectors.
+UNFIT_SITES = {
+    "A1": "the ALLEGRO bar",
+    "B1": "the NIOBE bar",
+    "N1": "the Nautilus bar",
+    "O1": "the AURIGA bar",
+    "X1": "the EXPLORER bar",
+    "C1": "Caltech's 40 m prototype",
+    "T1": "the TAMA 300 prototype",
+    "U1": "the ACIGA prototype",
+    "V0": "Virgo's central prototype",
+}
+# LAL also lists a null stream, which responds to nothing.
 KNOWN_DETECTORS = tuple(
-    sorted(name for name, each in lal.cached_detector_by_prefix.items() if each.response.any())
+    name
+    for name, each in sorted(lal.cached_detector_by_prefix.items())
+    if each.response.any() and name not in UNFIT_SITES
 )
 EARTH_LIGHT_TIME = 0.0213  # seconds from the geocentre to any detector, at most
 
 
+def why_no_detector(name: str) -> str:
+    """The sentences that refuse a name which is not in KNOWN_DETECTORS."""
+    cause = f"{name} is {UNFIT_SITES[name]} to LAL" if name in UNFIT_SITES else f"{name!r} is not a detector"
+    india = " LIGO-India is I1: call it so, or put I1: before a file's name." * (name == "A1")
+    return f"{cause}.{india} The detectors are {', '.join(KNOWN_DETECTORS)}."
+
+
 def site(name: str) -> lal.Detector:
     if name not in KNOWN_DETECTORS:
-        raise InputError(f"LAL has no site for a detector {name!r}. It has {', '.join(KNOWN_DETECTORS)}.")
+        raise InputError(why_no_detector(name))
     return lal.cached_detector_by_prefix[name]
 
 

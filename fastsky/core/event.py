@@ -51,7 +51,7 @@ class Template:
         for name in TIDAL_NAMES:
             if not 0 <= getattr(self, name) <= MAX_LAMBDA:
                 raise InputError(
-                    f"{name} = {getattr(self, name):g} is not a tidal deformability. Give 0 to {MAX_LAMBDA:g}."
+                    f"{name} = {getattr(self, name):g} is no tidal deformability. Give 0 to {MAX_LAMBDA:g}."
                 )
         for name in ("f_low", "f_high", "f_ref"):
             value = getattr(self, name)
@@ -98,6 +98,7 @@ class Single:
     series: Complexes | None = None  # z(t): (time,)
     series_start_ns: int = 0
     series_step: float = 0.0  # seconds
+    channel: str = ""  # the strain that the search used
 
 
 @dataclass(frozen=True)
@@ -163,3 +164,4 @@ class Event:
     calibration: Mapping[str, Envelope] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # given while reading
     read_seconds: float = 0.0
+    as_bayestar: bool = False  # with SNR series, take any approximant, for its amplitude alone

@@ -6,6 +6,11 @@ from fastsky.core.event import NANOSECONDS
 
 LATEST_GPS = 2**31 - 1  # seconds: LAL holds them in 32 bits
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]{0,40})(?:\.([0-9]{0,60}))?(?:[eE]([+-]?[0-9]{1,3}))?")
+_ISO = re.compile(
+    r"(\d{4})[-/](\d\d)[-/](\d\d)[T _](\d\d?):(\d\d):([0-5]\d|60)(?:[.,](\d{1,30}))?"
+    r" ?(?:Z|UTC?|GMT)?(?:([+-])(\d\d)(?::?(\d\d))?)?",
+    re.ASCII | re.IGNORECASE,
+)
 
 
 def parse_gps(text: str) -> int:
@@ -17,6 +22,24 @@ def parse_gps(text: str) -> int:
     digits, power = int(whole + fraction), 9 + int(exponent or 0) - len(fraction)
     size = digits * 10**power if power >= 0 else (2 * digits + 10**-power) // (2 * 10**-power)
     return -size if sign == "-" else size
+
+
+def parse_utc(text: str) -> int:
+    """An ISO 8601 time as GPS nanoseconds. It is UTC unless it gives an offset. Raises ValueError."""
+    from datetime import datetime, timedelta
+
+    import lal
+
+    match = _ISO.fullmatch(text.strip())
+    if not match:
+        raise ValueError(f"{text[:40]!r} is not a date and time")
+    year, month, day, hour, minute, second, fraction, sign, hours, minutes = match.groups("0")
+    offset = timedelta(hours=int(hours), minutes=int(minutes)) * (-1 if sign == "-" else 1)
+    if not 1981 <= int(year) <= 2047:
+        raise ValueError(f"GPS time does not reach the year {year}")
+    # The seconds are added afterwards, so that a leap second may be the sixtieth.
+    start = datetime(int(year), int(month), int(day), int(hour), int(minute)) - offset
+    return int(lal.UTCToGPS(start.utctimetuple())) * NANOSECONDS + parse_gps(f"{second}.{fraction}")
 
 
 def format_gps(gps_ns: int) -> str:

@@ -7,8 +7,7 @@ import numpy as np
 from fastsky.core.arrays import Reals
 from fastsky.core.errors import InputError
 from fastsky.core.records import record
-from fastsky.files.paths import PathLike
-from fastsky.files.text import plain
+from fastsky.files.text import Source, plain
 
 _HEADER_LIMIT = 1000  # lines
 _LINE_LIMIT = 10_000  # characters
@@ -24,7 +23,7 @@ class Columns:
     values: Reals  # (row, column); an empty cell is NaN
 
 
-def parse_columns(text: str, name: PathLike) -> Columns:
+def parse_columns(text: str, name: Source) -> Columns:
     """Whatever precedes the first row of numbers is header. After it, any other text is an error."""
     lines = plain(text).split("\n")
     first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
@@ -40,7 +39,7 @@ def parse_columns(text: str, name: PathLike) -> Columns:
     return Columns([line for line in lines[:first] if line.strip(" \t,;|\"'")], values)
 
 
-def by_frequency(values: Reals, name: PathLike) -> Reals:
+def by_frequency(values: Reals, name: Source) -> Reals:
     """The rows of (row, column) with the first column strictly rising. Repeated frequencies are dropped."""
     if len(values) < 2:
         raise InputError(f"{name} has only one row. It needs one for each frequency.")
@@ -68,7 +67,7 @@ def is_row(line: str) -> bool:
         return False
 
 
-def _parse_rows(lines: list[str], first: int, name: PathLike) -> Reals:
+def _parse_rows(lines: list[str], first: int, name: Source) -> Reals:
     rows: list[list[float]] = []
     for number, line in enumerate(lines[first:], start=first + 1):
         try:

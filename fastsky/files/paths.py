@@ -23,16 +23,24 @@ def detector_name(text: str, where: str) -> str:
     """A detector's name as LAL spells it. `where` names the input in the error."""
     name = text.strip().upper()
     if name not in known_detectors():
-        raise InputError(
-            f"{where}: {text[:20]!r} is not a detector. LAL knows {', '.join(known_detectors())}."
-        )
+        from fastsky.core.detectors import why_no_detector
+
+        raise InputError(f"{where}: {why_no_detector(name[:20])}")
     return name
+
+
+def refuse_unfit_site(text: str, where: str) -> None:
+    """For a name or a header that gives no detector: it may give a bar or a prototype, as in A-A1_STRAIN."""
+    from fastsky.core.detectors import UNFIT_SITES
+
+    for word in re.findall(r"[A-Za-z0-9]+", text):
+        if word in UNFIT_SITES and word != "O1":  # an observing run
+            detector_name(word, where)
 
 
 def detector_in_word(word: str) -> str | None:
     """The detector that a word such as h1 or Hanford stands for."""
-    # O1 and O2 are old bar detectors to LAL, but observing runs in a file name.
-    if word.upper() in known_detectors() and word[0] not in "Oo":
+    if word.upper() in known_detectors():
         return word.upper()
     return _SITES.get(word.lower())
 

@@ -8,11 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fastsky.core.errors import InputError
+from fastsky.core.records import record
 from fastsky.files.paths import PathLike
 
 MEBIBYTE = 2**20
 TEXT_LIMIT = 64 * MEBIBYTE
 GZIP_MAGIC = b"\x1f\x8b"
+HDF5_MAGIC = b"\x89HDF\r\n"
 _BLANK = ' \t,;|"\xa0\0\x1a'  # all that an empty row holds
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,6 +31,20 @@ _ZEROS = (
 )
 
 
+@record
+class Content:
+    """A file that was given as bytes."""
+
+    name: str  # for messages
+    data: bytes
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Source = PathLike | Content
+
+
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Turn the system's refusal to read a file into an InputError."""
@@ -42,13 +58,27 @@ def reading(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
-def read_bytes(path: PathLike, limit: int = TEXT_LIMIT) -> bytes:
+def first_bytes(path: Source, count: int) -> bytes:
+    """Nothing of a pipe, which can be read only once."""
+    if isinstance(path, Content):
+        return path.data[:count]
+    with reading(path):
+        if not Path(path).is_file():
+            return b""
+        with Path(path).open("rb") as file:
+            return file.read(count)
+
+
+def read_bytes(path: Source, limit: int = TEXT_LIMIT) -> bytes:
     """A file's or a pipe's bytes, unpacked if gzipped. More than `limit`, before or after, is refused."""
-    with reading(path), Path(path).open("rb") as file:
-        size = Path(path).stat().st_size
-        if size > limit:
-            raise too_large(path, limit)
-        data = file.read() if size else file.read(limit + 1)
+    if isinstance(path, Content):
+        data = path.data
+    else:
+        with reading(path), Path(path).open("rb") as file:
+            size = Path(path).stat().st_size
+            if size > limit:
+                raise too_large(path, limit)
+            data = file.read() if size else file.read(limit + 1)
     if data.startswith(GZIP_MAGIC):
         data = _gunzip(data, path, limit)
     if len(data) > limit:
@@ -56,12 +86,12 @@ def read_bytes(path: PathLike, limit: int = TEXT_LIMIT) -> bytes:
     return data
 
 
-def read_text(path: PathLike, limit: int = TEXT_LIMIT) -> str:
+def read_text(path: Source, limit: int = TEXT_LIMIT) -> str:
     """A file's text, with \\n line ends and no byte-order mark."""
     return decode(read_bytes(path, limit), path)
 
 
-def decode(data: bytes, name: PathLike) -> str:
+def decode(data: bytes, name: Source) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or a legacy code page. `name` is for the error."""
     encoding = _encoding(data)
     try:
@@ -117,8 +147,10 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else " " for each in text)
 
 
-def too_large(path: PathLike, limit: int) -> InputError:
-    return InputError(f"{path} holds more than the limit of {limit // MEBIBYTE} MiB for its kind of file.")
+def too_large(path: Source, limit: int) -> InputError:
+    return InputError(
+        f"{path} holds more than the limit of {limit // MEBIBYTE} MiB for its kind of file. Split it."
+    )
 
 
 def one_line(error: BaseException) -> str:
@@ -131,11 +163,11 @@ def _encoding(data: bytes) -> str:
     return marked or next((coding for zeros, coding in _ZEROS if re.match(zeros, data)), "utf-8")
 
 
-def _bad_gzip(path: PathLike) -> InputError:
+def _bad_gzip(path: Source) -> InputError:
     return InputError(f"{path} is a damaged or unfinished gzip file. Copy it again.")
 
 
-def _gunzip(data: bytes, path: PathLike, limit: int) -> bytes:
+def _gunzip(data: bytes, path: Source, limit: int) -> bytes:
     """Stops unpacking just past the limit. A gzip file may have several members."""
     parts: list[bytes] = []
     room = limit + 1

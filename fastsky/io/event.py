@@ -2,18 +2,20 @@
 
 import os
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TypeVar
 
 from fastsky.conditioning.segment import needed_span
 from fastsky.core.errors import InputError
-from fastsky.core.event import Event, Spectrum, Strain, Trigger
+from fastsky.core.event import Event, Single, Spectrum, Strain, Trigger
 from fastsky.core.gps import format_gps
 from fastsky.core.notices import collect_warnings, log, warn
-from fastsky.files.paths import PathLike, known_detectors, split_detector
+from fastsky.files.paths import PathLike, detector_name, known_detectors, split_detector
+from fastsky.files.text import Content
 from fastsky.io.spectra.envelope import read_envelopes
-from fastsky.io.spectra.psd import read_spectra
+from fastsky.io.spectra.psd import Argument, read_spectra
 from fastsky.io.strain.pieces import Span
 from fastsky.io.strain.read import NoStrainError, read_strain, slide_strain
 from fastsky.io.triggers.base import Overrides, TriggerFile, make_template
@@ -25,15 +27,16 @@ from fastsky.settings.input import InputSettings
 from fastsky.waveforms.generate import has_tides
 
 Arguments = Sequence[PathLike] | Mapping[str, PathLike] | PathLike
+Spectra = Sequence[PathLike | bytes] | Mapping[str, PathLike | bytes] | PathLike | bytes
 Value = TypeVar("Value")
 
 
 def read_event(
-    trigger: PathLike | Trigger | TriggerFile,
+    trigger: PathLike | bytes | Trigger | TriggerFile,
     strain: Arguments = (),
-    psd: Arguments = (),
+    psd: Spectra = (),
     *,
-    asd: Arguments = (),
+    asd: Spectra = (),
     channel: Arguments = (),
     calibration: Arguments = (),
     settings: Settings | None = None,
@@ -43,12 +46,13 @@ def read_event(
     """Read everything about one trigger.
 
     The files are named as on the command line, "[IFO:]PATH", or by a mapping from detector to path.
+    The trigger and the spectra may also be a file's bytes.
     `template` overrides fields of the trigger's template. `coinc_id` picks one coinc of many.
     """
     started = time.perf_counter()
     settings = settings or Settings()
     inputs = settings.input
-    strain, psd, asd = _listed(strain), _listed(psd), _listed(asd)
+    strain, psds, asds = _listed(strain), _spectra(psd, "psd"), _spectra(asd, "asd")
     with collect_warnings() as warnings:
         file = _trigger_file(trigger)
         key = file.select(coinc_id)
@@ -66,19 +70,23 @@ def read_event(
             )
             warn("time-slide", f"{file.name}: this coinc is from a time slide ({slid}), so it is background.")
         if strain or inputs.open_data:
-            found = replace(found, singles={})
-            span = needed_span(found, settings.conditioning, bool(psd or asd))
-            data = _slid_strain(strain, span, found.gps_ns, _listed(channel), inputs, offsets)
-            spectra = read_spectra(psd, asd, data)
-            if psd or asd:
+            searched = {name: single.channel for name, single in found.singles.items()}
+            found = replace(found, singles={name: Single(snr=one.snr) for name, one in found.singles.items()})
+            span = needed_span(found, settings.conditioning, bool(psds or asds))
+            read = partial(read_strain, strain, channels=_listed(channel), searched=searched)
+            data = _slid_strain(read, span, found.gps_ns, inputs, offsets)
+            spectra = read_spectra(psds, asds, data, found.gps_ns)
+            if psds or asds:
                 _require_spectra(
                     data, spectra, "has strain", ", or give no PSD at all to have them estimated"
                 )
         else:
             data = {}
-            found, spectra = _without_strain(found, file, key, read_spectra(psd, asd, found.singles), inputs)
+            given = read_spectra(psds, asds, found.singles, found.gps_ns)
+            found, spectra = _without_strain(found, file, key, given, inputs)
         used = data.keys() or found.singles.keys()
-        for name in dict.fromkeys(split_detector(argument)[0] for argument in [*psd, *asd]):
+        prefixes = ((each if isinstance(each, tuple) else split_detector(each))[0] for each in [*psds, *asds])
+        for name in dict.fromkeys(prefixes):
             if name and name not in used and name not in inputs.disable_detectors:
                 warn(
                     "detector-left-out",
@@ -107,17 +115,38 @@ class _InMemory(TriggerFile):
         )
 
 
-def _trigger_file(trigger: PathLike | Trigger | TriggerFile) -> TriggerFile:
+def _trigger_file(trigger: PathLike | bytes | Trigger | TriggerFile) -> TriggerFile:
     if isinstance(trigger, TriggerFile):
         return trigger
     return _InMemory(trigger) if isinstance(trigger, Trigger) else read_triggers(trigger)
 
 
-def _listed(arguments: Arguments) -> list[str]:
+def _items(arguments: Spectra) -> list[tuple[str | None, PathLike | bytes]]:
+    """Each argument, with its key if it came in a mapping."""
     if isinstance(arguments, Mapping):
-        return [f"{name}:{os.fspath(path)}" for name, path in arguments.items()]
+        return list(arguments.items())
     return [
-        os.fspath(item) for item in ([arguments] if isinstance(arguments, str | os.PathLike) else arguments)
+        (None, item)
+        for item in ([arguments] if isinstance(arguments, str | os.PathLike | bytes) else arguments)
+    ]
+
+
+def _word(name: str | None, item: PathLike | bytes) -> str:
+    if isinstance(item, bytes):
+        raise InputError("Only a trigger and spectra can be given as bytes. Name the other files.")
+    return os.fspath(item) if name is None else f"{name}:{os.fspath(item)}"
+
+
+def _listed(arguments: Arguments) -> list[str]:
+    return [_word(name, item) for name, item in _items(arguments)]
+
+
+def _spectra(arguments: Spectra, keyword: str) -> list[Argument]:
+    return [
+        (name and detector_name(name, keyword), Content(f"{keyword}[{name or index!r}]", item))
+        if isinstance(item, bytes)
+        else _word(name, item)
+        for index, (name, item) in enumerate(_items(arguments))
     ]
 
 
@@ -126,16 +155,15 @@ def _only(detectors: Collection[str], values: Mapping[str, Value]) -> dict[str, 
 
 
 def _slid_strain(
-    arguments: Sequence[str],
+    read: Callable[..., dict[str, Strain]],
     span: Span,
     trigger_ns: int,
-    channels: Sequence[str],
     inputs: InputSettings,
     offsets: Mapping[str, int],
 ) -> dict[str, Strain]:
     """In a time slide each detector's data come from a time of their own, and only the coinc's count."""
     if not offsets:
-        return read_strain(arguments, span, trigger_ns, channels=channels, settings=inputs)
+        return read(span, trigger_ns, settings=inputs)
     strain = {}
     for name, offset in offsets.items():
         if name not in inputs.disable_detectors:
@@ -144,13 +172,13 @@ def _slid_strain(
             )
             own = span[0] - offset, span[1] - offset
             try:
-                read = read_strain(arguments, own, trigger_ns - offset, channels=channels, settings=alone)
+                unslid = read(own, trigger_ns - offset, settings=alone)
             except NoStrainError:
                 raise NoStrainError(
                     f"No {name} strain covers its slid time, GPS {format_gps(trigger_ns - offset)}. "
                     f"Give it, or pass --disable-detector {name}."
                 ) from None
-            strain[name] = slide_strain(read[name], offset)
+            strain[name] = slide_strain(unslid[name], offset)
     if not strain:
         raise InputError("Every detector in this coinc is disabled. Leave at least one.")
     return strain

@@ -18,7 +18,9 @@ from fastsky.core.errors import InputError
 from fastsky.core.gps import parse_gps
 from fastsky.files.text import MEBIBYTE, decode
 
-XML_LIMIT = 512 * MEBIBYTE
+# Within these limits a document is read in under 4 GB.
+XML_LIMIT = 256 * MEBIBYTE
+CELL_LIMIT = 25_000_000  # in all tables together
 ELEMENT_LIMIT = 5_000_000
 DEPTH_LIMIT = 32
 _SERIES_KINDS = ("COMPLEX8TimeSeries", "COMPLEX16TimeSeries", "REAL8FrequencySeries")
@@ -170,7 +172,7 @@ class _Builder:
         self.document = document
         self.text: list[str] = []
         self.open: list[tuple[dict[str, str], Table | Series | None]] = []  # attributes; what they belong to
-        self.count = 0
+        self.count = self.cells = 0
 
     def doctype(self, _root: str, _system: str | None, _public: str | None, has_subset: int) -> None:
         if has_subset:
@@ -209,6 +211,11 @@ class _Builder:
         self.text.clear()
         if isinstance(owner, Table) and tag == "stream":
             owner.stream, owner.delimiter = text, attributes.get("delimiter", ",")
+            self.cells += text.count(owner.delimiter or ",")
+            if self.cells > CELL_LIMIT:
+                raise InputError(
+                    f"{self.document.name} is beyond the limit of {CELL_LIMIT:,} table cells. Split it."
+                )
         elif isinstance(owner, Series):
             if tag in ("param", "time"):
                 owner.params[_short_name(attributes.get("name", ""), "param")] = text.strip()

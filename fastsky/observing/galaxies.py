@@ -7,7 +7,7 @@ import re
 import shlex
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,10 @@ _NAMES = {
     "ra": r"(?:ra|rightascension)(?:j2000|2000|icrs)?",
     "dec": r"(?:dec|de|decl|declination)(?:j2000|2000|icrs)?",
     "distance": r"(?:distance|dist|dl|lumdist|luminositydistance|d(?=[kmg]pc))",
-    "redshift": r"(?:redshift|z)",
+    "redshift": r"(?:redshift|z(?:cmb|helio|hel|spec|phot|best)|(?:spec|photo)z)",
+    # These letters may also be a magnitude and a diameter, so they serve only for want of the above.
+    "z": "z",
+    "d": "d",
     "name": r"(?:name|galaxy|galaxyname|objname|objectname|object|id)",
 }
 _ANGLES = {"": 1.0, "d": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0, "dms": 1.0, "hms": 15.0}
@@ -36,9 +39,10 @@ _UNITS: dict[str, dict[str, float]] = {
     "dec": _ANGLES,
     "distance": {"": 1.0, "mpc": 1.0, "kpc": 1e-3, "gpc": 1e3},
 }
-_BLANKS = {"", "-", "--", "nan", "null", "none", "na", "n/a", "#n/a"}
+_BLANKS = {"", "-", "--", "nan", "null", "none", "na", "n/a", "#n/a", "~"}
 _SEXAGESIMAL = re.compile(r"([+-]?)(\d+)\s*([:hd° ])\s*(\d+)(?:\s*[:m'′ ]\s*(\d+\.?\d*))?\s*[ms'′\"″]?")
 Row = list[str]
+Roles = dict[str, tuple[int, float]]  # by kind of column: its place, and the factor to degrees or Mpc
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,8 @@ def parse_coordinates(texts: Sequence[str]) -> Galaxies:
         if len(cells) not in (2, 3):
             raise InputError(f"--coordinate {text} must be RA,DEC or RA,DEC,MPC, such as 197.45,-23.38.")
         rows.append((f"--coordinate {text}", [text, *cells, ""][:4]))
-    return _galaxies(["name", "ra", "dec", "distance"], rows)
+    header = ["name", "ra", "dec", "distance"]
+    return _galaxies(header, rows, _roles(header))
 
 
 def read_galaxies(path: PathLike) -> Galaxies:
@@ -84,7 +89,44 @@ def read_galaxies(path: PathLike) -> Galaxies:
         raise InputError(f"{path} has no header row with columns ra and dec. Add one, or rename the columns.")
     if not rows:
         raise InputError(f"{path} lists no galaxies below its header.")
-    return _galaxies(header, rows)
+    roles = _roles(header)
+    if not roles.keys() & {"distance", "redshift"}:
+        roles = _with_guessed_distance(roles, header, path)
+    return _checked_hours(_galaxies(header, rows, roles), roles["ra"][0], path)
+
+
+def _with_guessed_distance(roles: Roles, header: Row, path: PathLike) -> Roles:
+    magnitudes = len({"g", "r", "i"}.intersection(map(_letters, header))) > 1
+    if "z" in roles and not magnitudes:
+        return roles | {"redshift": roles["z"]}
+    if "d" in roles:
+        heading = header[roles["d"][0]]
+        warn(
+            "galaxy-columns",
+            f"{path}: column {heading!r} is read as Mpc. To confirm, name it distance.",
+        )
+        return roles | {"distance": roles["d"]}
+    if len(header) > len(roles.keys() - {"z"}):
+        warn(
+            "galaxy-columns",
+            f"{path} has no column named distance or redshift, so its rows are ranked on the sky alone.",
+        )
+    return roles
+
+
+def _checked_hours(galaxies: Galaxies, place: int, path: PathLike) -> Galaxies:
+    """Right ascensions without a unit are degrees, unless they fill just the range of hours."""
+    heading, values = galaxies.header[place], np.degrees(galaxies.ra)
+    bare = re.fullmatch(_NAMES["ra"], _letters(heading))
+    if not bare or values.max() > 24 or not re.fullmatch(r"[\d.,eE+-]+", galaxies.rows[0][place].strip()):
+        return galaxies
+    hours = len(values) >= 10 and values.min() < 4 and values.max() > 20
+    warn(
+        "galaxy-columns",
+        f"{path}: no {heading} is above 24, and they are read as {'hours' if hours else 'degrees'}"
+        f"{'' if hours else ', not hours'}. Head the column '{heading} (h)' or '{heading} (deg)' to say which.",
+    )
+    return replace(galaxies, ra=15 * galaxies.ra % (2 * np.pi)) if hours else galaxies
 
 
 def _astropy_rows(source: object, format: str, path: PathLike) -> tuple[Row, list[tuple[str, Row]]]:
@@ -168,9 +210,9 @@ def _letters(text: str) -> str:
     return re.sub(r"[^a-z0-9]", "", text.lower())
 
 
-def _roles(header: Row) -> dict[str, tuple[int, float]]:
-    """For each kind of column that is present, the first one's place and the factor to degrees or Mpc."""
-    roles: dict[str, tuple[int, float]] = {}
+def _roles(header: Row) -> Roles:
+    """The first column of each kind that is present."""
+    roles: Roles = {}
     for place, heading in enumerate(header):
         for role, pattern in _NAMES.items():
             units = _UNITS.get(role, {"": 1.0})
@@ -179,8 +221,7 @@ def _roles(header: Row) -> dict[str, tuple[int, float]]:
     return roles
 
 
-def _galaxies(header: Row, rows: list[tuple[str, Row]]) -> Galaxies:
-    roles = _roles(header)
+def _galaxies(header: Row, rows: list[tuple[str, Row]], roles: Roles) -> Galaxies:
     decimal_commas = any("," in row[roles[role][0]] for _, row in rows for role in ("ra", "dec"))
     # 1,234 may be either number, and so may 1.234 where the coordinates have decimal commas.
     ambiguous = re.compile(rf"[1-9]\d{{0,2}}[{'.,' if decimal_commas else ','}]\d{{3}}")

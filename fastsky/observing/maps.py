@@ -45,11 +45,10 @@ def read_map(path: PathLike) -> MapFile:
         if not file.read(6).startswith((b"SIMPLE", GZIP_MAGIC)):
             raise InputError(f"{path} is not a FITS file. Give a HEALPix sky map.")
     from ligo.skymap.distance import parameters_to_marginal_moments
-    from ligo.skymap.io import read_sky_map
 
     try:
         with no_downloads(), warnings.catch_warnings(action="ignore"):
-            table = read_sky_map(str(Path(path).absolute()), moc=True)  # absolute, so never taken for a URL
+            table = _read_table(str(Path(path).absolute()))  # absolute, so never taken for a URL
             uniq, density, rows = _sorted_cells(table["UNIQ"].value, table["PROBDENSITY"].value)
     except MemoryError:
         raise
@@ -76,6 +75,24 @@ def read_map(path: PathLike) -> MapFile:
     elif not (isinstance(mean, float) and isinstance(std, float)):
         mean, std = parameters_to_marginal_moments(density * areas, mu, sigma)
     return MapFile(SkyMap(uniq, density, mu, sigma, norm, float(mean), float(std)), table.meta)
+
+
+def _read_table(path: str) -> Any:
+    from astropy.io import fits
+    from ligo.skymap.io import read_sky_map
+
+    try:
+        table = read_sky_map(path, moc=True)
+    except KeyError:
+        # healpy calls a map's column T or TEMPERATURE unless it is told otherwise.
+        with fits.open(path) as hdus:
+            if len(names := hdus[1].columns.names) != 1:
+                raise ValueError("it has several columns, and none is PROB or PROBDENSITY") from None
+            hdus[1].columns.change_name(names[0], "PROB")
+            table = read_sky_map(hdus, moc=True)
+    if table.meta.get("objid") == "FULLSKY":  # healpy's word for the coverage, not an event's name
+        del table.meta["objid"]
+    return table
 
 
 def _sorted_cells(uniq: Integers, density: Reals) -> tuple[Integers, Reals, Integers]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from fastsky.core.errors import InputError
 
 KERNELS = ("auto", "avx512", "avx2", "portable", "numpy")
+# The kernel counts each of its 256 chains' steps in 32 bits, which 400 proposals for each sample must fit.
+_LIMITS = {"effective_samples": 10**9, "max_calls": 4 * 10**11, "samples": 10**7}
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class SamplerSettings:
             value = getattr(self, name)
             if value is not None and value < 1:
                 raise InputError(f"{name} = {value} must be at least 1.")
-        if self.samples > 10_000_000:
-            raise InputError(f"samples = {self.samples} is above the limit of 10,000,000 rows.")
+        for name, limit in _LIMITS.items():
+            if (getattr(self, name) or 0) > limit:
+                raise InputError(f"{name} = {getattr(self, name)} is above the limit of {limit:,}. Lower it.")
         if self.kernel not in KERNELS:
             raise InputError(f"kernel = {self.kernel!r} is unknown. Choose from {', '.join(KERNELS)}.")

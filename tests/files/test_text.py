@@ -117,7 +117,8 @@ def test_other_layouts(tmp_path, content):
         ("2e-46 10\n1e-46 20\n", "frequency in Hz"),
         ("10 0\n20 nan\n", "no positive value"),
         ("10 3e-5\n20 1e-5\n", "scale factor"),
-        (b"\x89HDF\r\n\x1a\n\0\0\0\0\x01\x02", "not a text file"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\0\x01\x02", "not a text file"),
+        (b"\x89HDF\r\n\x1a\n\0\0\0\0\x01\x02", "unfinished HDF5"),
         (gzip.compress(CLEAN.encode())[:-9], "unfinished"),
     ],
 )

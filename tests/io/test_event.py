@@ -11,10 +11,12 @@ from urllib.parse import parse_qs, urlsplit
 import numpy as np
 import pytest
 
-from fastsky.core.event import Template, Trigger
+from fastsky.cli.main import run
+from fastsky.core.event import Single, Template, Trigger
 from fastsky.io.event import read_event
 from fastsky.settings import Settings
 from fastsky.settings.input import InputSettings
+from fastsky.settings.sampler import SamplerSettings
 from tests.helpers.input_files import RATE, SECOND, START, refusal, samples, write_coincs, write_gwosc
 
 TRIGGER = Trigger((START + 20) * SECOND, Template(30, 20))
@@ -72,7 +74,8 @@ def test_a_simple_trigger_needs_strain(folder):
 def test_with_strain_a_coinc_gives_only_time_and_template(folder):
     write_coincs(path := folder / "coinc.xml", "unknown")
     event = read_event(path, folder)
-    assert (event.trigger.singles, event.spectra, event.trigger.template.spin1z) == ({}, {}, 0.25)
+    assert (event.spectra, event.trigger.template.spin1z) == ({}, 0.25)
+    assert event.trigger.singles == {"H1": Single(snr=10), "L1": Single(snr=10)}  # to check the result by
 
 
 def test_without_strain_given_spectra_beat_embedded_ones(folder):
@@ -120,6 +123,11 @@ class OpenData(SimpleHTTPRequestHandler):
             ]
         elif url.path == "/api/v2/event-versions":
             results = []
+        elif self.server.failures:
+            self.send_response(self.server.failures.pop())
+            self.send_header("Retry-After", "0")
+            self.end_headers()
+            return
         else:
             super().do_GET()
             return
@@ -137,6 +145,7 @@ def server(tmp_path, monkeypatch):
     (served := tmp_path / "served").mkdir()
     with HTTPServer(("127.0.0.1", 0), partial(OpenData, directory=served)) as server:
         server.asked, server.folder, server.url = [], served, f"http://127.0.0.1:{server.server_port}"
+        server.failures = []  # the statuses with which to answer the next requests for files
         holdings = [("H1", 0, 19), ("H1", 19, 64), ("L1", 0, 64)]
         vetoed = {"L1": (["DATA", "CBC_CAT1"], [3, 1] + [3] * 62)}
         server.files = [
@@ -170,4 +179,27 @@ def test_open_data_failures(server):
     (path := server.folder / server.files[2][0]).write_bytes(b"rubbish")
     assert f"{server.url}/{path.name} is a damaged" in refusal(read_event, TRIGGER, settings=asked)
     path.unlink()
-    assert "HTTP 404" in refusal(read_event, TRIGGER, settings=asked)
+    with pytest.raises(ConnectionError, match="HTTP 404"):
+        read_event(TRIGGER, settings=asked)
+
+
+def test_a_busy_server_is_asked_again_and_then_blamed(server, folder, capsys):
+    asked = settings(open_data=("L1",), open_data_url=server.url)
+    server.failures = [429, 503, 429]
+    assert list(read_event(TRIGGER, settings=asked).strain) == ["L1"]
+    server.failures = [429] * 11
+    (config := folder / "mirror.toml").write_text(f'[input]\nopen_data_url = "{server.url}"\n')
+    flags = ["--open-data", "L1", "--config", config, "-o", folder / "a.fits"]
+    assert run(["localize", *map(str, [folder / "trigger.json", *flags])]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "(HTTP 429). Try again later" in line and len(server.failures) == 1
+
+
+def test_limits_are_refused_at_once(folder, monkeypatch):
+    assert "limit of 1,000,000,000" in refusal(SamplerSettings, effective_samples=10**12)
+    with (path := folder / "coinc.xml").open("wb") as file:
+        file.truncate(509 * 10**6)
+    assert "limit of 256 MiB" in refusal(read_event, path)
+    write_coincs(path, count=3)
+    monkeypatch.setattr("fastsky.io.ligolw.CELL_LIMIT", 300)
+    assert "300 table cells" in refusal(read_event, path)

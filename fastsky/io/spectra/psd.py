@@ -1,4 +1,4 @@
-"""Noise spectra: PSD and ASD text, multi-column text and LIGO-LW."""
+"""Noise spectra: PSD and ASD text, multi-column text, LIGO-LW and HDF5."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -16,31 +16,48 @@ from fastsky.files.paths import (
     detector_name,
     detectors_in,
     expand,
+    known_detectors,
+    refuse_unfit_site,
     split_detector,
 )
-from fastsky.files.text import TEXT_LIMIT, decode, read_bytes, too_large
+from fastsky.files.text import (
+    HDF5_MAGIC,
+    TEXT_LIMIT,
+    Content,
+    Source,
+    decode,
+    first_bytes,
+    read_bytes,
+    too_large,
+)
 from fastsky.io.ligolw import XML_LIMIT, Document, is_xml, parse_document
 
 # Ground-based detectors have PSDs near 1e-46 and ASDs near 1e-23. These bounds leave wide room.
 _PSD_RANGE = (1e-60, 1e-30)
 _ASD_RANGE = (1e-30, 1e-15)
+Argument = PathLike | tuple[str | None, Content]  # [IFO:]PATH, or bytes and their detector if it is given
 
 
 def read_spectra(
-    psd: Sequence[PathLike] = (), asd: Sequence[PathLike] = (), detectors: Collection[str] = ()
+    psd: Sequence[Argument] = (),
+    asd: Sequence[Argument] = (),
+    detectors: Collection[str] = (),
+    gps_ns: int | None = None,
 ) -> dict[str, Spectrum]:
     """PSDs by detector, from [IFO:]PATH arguments. One with a prefix beats one without.
 
     `detectors` are those in use. If there is just one, a file that names no detector is taken as its own.
+    `gps_ns` picks among spectra for several stretches of time.
     """
     labelled: dict[str, Spectrum] = {}
     unlabelled: dict[str, Spectrum] = {}
     for option, arguments in (("--psd", psd), ("--asd", asd)):
         for argument in arguments:
-            prefix, pattern = split_detector(argument)
+            prefix, given = argument if isinstance(argument, tuple) else split_detector(argument)
             chosen = labelled if prefix else unlabelled
-            for path in expand(pattern):
-                for name, spectrum in _read_file(path, option, prefix, detectors).items():
+            for path in [given] if isinstance(given, Content) else expand(given):
+                found = _read_file(path, option, gps_ns)
+                for name, spectrum in _assigned(found, path, option, prefix, detectors).items():
                     if chosen.setdefault(name, spectrum).source != spectrum.source:
                         raise InputError(
                             f"{name} has two spectra, {chosen[name].source} and {path}. Give only one."
@@ -49,11 +66,11 @@ def read_spectra(
 
 
 def document_spectra(document: Document) -> dict[str, Spectrum]:
-    """The PSDs in a LIGO-LW document, by detector. Empty ones are left out."""
+    """The PSDs in a LIGO-LW document, by the name that it gives each. Empty ones are left out."""
     spectra = {}
     for series in document.series:
         if series.kind == "REAL8FrequencySeries" and "instrument" in series.params:
-            name = detector_name(series.params["instrument"].strip('"'), document.name)
+            name = series.params["instrument"].strip('"').strip().upper()[:20]
             values = series.columns(2)[1]
             if not len(_usable(values)):
                 continue
@@ -68,9 +85,21 @@ def document_spectra(document: Document) -> dict[str, Spectrum]:
     return spectra
 
 
-def _read_file(
-    path: Path, option: str, prefix: str | None, detectors: Collection[str]
-) -> dict[str, Spectrum]:
+def _read_file(path: Source, option: str, gps_ns: int | None) -> dict[str, Spectrum]:
+    """By the name that the file gives each spectrum. A lone curve of text has it in lower case, if at all."""
+    if first_bytes(path, len(HDF5_MAGIC)) == HDF5_MAGIC:
+        from fastsky.io.spectra.hdf5 import hdf5_curves
+
+        found = {
+            name: Spectrum(frequencies, _as_psd(values, path, option), str(path))
+            for name, (frequencies, values) in hdf5_curves(path, gps_ns).items()
+            if len(_usable(values))
+        }
+        if not found:
+            raise InputError(
+                f"{path} holds no spectrum as PESummary, gwpy or PyCBC writes one. Check the file."
+            )
+        return found
     data = read_bytes(path, XML_LIMIT)
     if is_xml(data):
         if option == "--asd":
@@ -78,25 +107,40 @@ def _read_file(
         found = document_spectra(parse_document(data, str(path)))
         if not found:
             raise InputError(f"{path} holds no PSD. Give the event's psd.xml.gz, or IFO:PATH of a text file.")
-    else:
-        if len(data) > TEXT_LIMIT:
-            raise too_large(path, TEXT_LIMIT)
-        table = parse_columns(decode(data, path), path)
-        found = _text_spectra(table, path, option)
-        if table.values.shape[1] == 2:  # a prefix lets one detector's curve stand in for another's
-            ((stated, spectrum),) = found.items()
-            names = [prefix or stated] if prefix or stated else detectors_in(path.name) or list(detectors)
-            if len(names) != 1:
-                raise InputError(f"{path} does not say which detector it is for. Write {option} IFO:{path}.")
-            return {names[0]: spectrum}
+        return found
+    if len(data) > TEXT_LIMIT:
+        raise too_large(path, TEXT_LIMIT)
+    table = parse_columns(decode(data, path), path)
+    found = _text_spectra(table, path, option)
+    return {name.lower(): curve for name, curve in found.items()} if table.values.shape[1] == 2 else found
+
+
+def _assigned(
+    found: dict[str, Spectrum], path: Source, option: str, prefix: str | None, detectors: Collection[str]
+) -> dict[str, Spectrum]:
+    """By detector. A prefix decides for a lone curve of text, or for one whose own name is no detector."""
+    known = {name: spectrum for name, spectrum in found.items() if name in known_detectors()}
+    if len(found) == 1 and not known:
+        ((stated, spectrum),) = found.items()
+        label = path.name if isinstance(path, Path) else ""
+        names = [prefix] if prefix else detectors_in(stated) or detectors_in(label)
+        if not names:
+            refuse_unfit_site(stated, str(path))
+        if len(names := names or list(detectors)) != 1:
+            refuse_unfit_site(label, str(path))
+            way_out = f"Write {option} IFO:{path}" if label else "Give a mapping from detector to bytes"
+            raise InputError(f"{path} does not say which detector it is for. {way_out}.")
+        return {names[0]: spectrum}
     if prefix and prefix not in found:
         raise InputError(
             f"{path} holds spectra for {', '.join(found)} but not for {prefix}. Give another file."
         )
-    return {prefix: found[prefix]} if prefix else found
+    if not known:
+        detector_name(next(iter(found)), str(path))
+    return {prefix: found[prefix]} if prefix else known
 
 
-def _text_spectra(table: Columns, path: Path, option: str) -> dict[str, Spectrum]:
+def _text_spectra(table: Columns, path: Source, option: str) -> dict[str, Spectrum]:
     """By detector, or by "" where two columns name none. Columns with no usable value are left out."""
     count = table.values.shape[1]
     cells = [cell for cell in re.split(r"[\t,;|]", "".join(table.header[-1:])) if cell.strip()]
@@ -143,7 +187,7 @@ def _column_names(header: list[str], count: int) -> list[str] | None:
     return None
 
 
-def _as_psd(values: Reals, path: Path, option: str) -> Reals:
+def _as_psd(values: Reals, path: Source, option: str) -> Reals:
     """Nothing in a text file says whether it is a PSD or an ASD, but the size of its values does."""
     kind = "PSD" if _within(values, _PSD_RANGE) else "ASD" if _within(values, _ASD_RANGE) else None
     if kind is None:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from fastsky.core.errors import InputError
@@ -30,6 +31,7 @@ class StrainFile:
     detector: str | None = None
     extent: Span | None = None
     listed: bool = False  # found in a directory or a cache, where a detector may well be absent at times
+    found: bool = False  # by a glob or in a directory, from which it may be gone when it is opened
 
     def overlaps(self, span: Span) -> bool:
         return self.extent is None or (self.extent[0] < span[1] and span[0] < self.extent[1])
@@ -42,12 +44,13 @@ def strain_files(argument: PathLike, span: Span) -> list[Path]:
 
 def list_files(pattern: str) -> list[StrainFile]:
     paths = expand(pattern)
+    globbed = bool(re.search(r"[*?[]", pattern)) and not os.path.lexists(pattern)
     files: list[StrainFile] = []
     for path in paths:
         named = named_file(path)
         if path.is_dir():
             with reading(path):
-                found = list(_in_folder(path, _FOLDER_DEPTH))
+                found = [replace(file, found=True) for file in _in_folder(path, _FOLDER_DEPTH)]
             if not found and len(paths) == 1:
                 raise InputError(f"{path} holds no strain files (.gwf, .hdf5 or GWOSC text). Check the path.")
             files += found
@@ -55,7 +58,7 @@ def list_files(pattern: str) -> list[StrainFile]:
             files += _in_cache(path)
         else:
             # A lone file is opened whatever its name says about its times.
-            files.append(named if len(paths) > 1 else StrainFile(path, named.detector))
+            files.append(replace(named, extent=named.extent if len(paths) > 1 else None, found=globbed))
     return files
 
 

@@ -6,11 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from fastsky.core.errors import InputError
-from fastsky.files.text import GZIP_MAGIC, decode, reading
+from fastsky.files.text import GZIP_MAGIC, HDF5_MAGIC, decode, reading
 from fastsky.io.strain.pieces import Piece, Request
 
 _FRAME_MAGIC = b"IGWD"
-_HDF5_MAGIC = b"\x89HDF\r\n"
 _HEAD = 4096  # bytes
 
 
@@ -57,11 +56,11 @@ def _format(path: Path) -> str:
         raise InputError(f"{path} is empty. Copy it again.")
     if head.startswith(_FRAME_MAGIC):
         return "gwf"
-    if any(head.startswith(_HDF5_MAGIC, start) for start in (0, 512, 1024, 2048)):  # after any user block
+    if any(head.startswith(HDF5_MAGIC, start) for start in (0, 512, 1024, 2048)):  # after any user block
         return "hdf5"
     if head.startswith(GZIP_MAGIC):
         with suppress(zlib.error):
-            if zlib.decompressobj(wbits=31).decompress(head, 8).startswith((_FRAME_MAGIC, _HDF5_MAGIC)):
+            if zlib.decompressobj(wbits=31).decompress(head, 8).startswith((_FRAME_MAGIC, HDF5_MAGIC)):
                 raise InputError(
                     f"{path} is a gzipped binary file, which cannot be read in parts. Run gunzip on it."
                 )

@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -14,28 +14,28 @@ from fastsky.files.text import MEBIBYTE
 
 _HEADER = 40  # bytes at the start of the file
 _STRUCTURE = struct.Struct("<QBBI")  # length, checksum type, class, instance
-_FLOATS = {2: "<f8", 3: "<f4"}  # FrVect types
-_RAW, _GZIP = 256, 257  # FrVect compression in version 8, from a little-endian writer
+_TYPES = {1: "<i2", 2: "<f8", 3: "<f4", 4: "<i4", 5: "<i8", 9: "<u2", 10: "<u4", 11: "<u8"}  # FrVect's
+_GZIPPED = {0: False, 256: False, 257: True}  # by FrVect's compression, from a little-endian writer
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 def checksum_fails(data: bytes) -> bool:
-    """Whether a whole file of version 8 carries a checksum, and a wrong one."""
+    """Whether a whole file of version 8 or 9 carries a checksum, and a wrong one."""
     if len(data) < 2 * _HEADER:
         return True
-    if data[5] != 8 or data[39] != 1:
+    if data[5] not in (8, 9) or data[39] != 1:
         return False
     size = len(data) - 4
     message = data[:size] + size.to_bytes((size.bit_length() + 7) // 8, "little")
     # Frames use the POSIX cksum. zlib's CRC is the same polynomial with every bit order mirrored.
     mirrored = zlib.crc32(message.translate(_MIRRORED), 0xFFFFFFFF).to_bytes(4, "big").translate(_MIRRORED)
-    stored = data[size:] if data[12:14] == b"\x34\x12" else data[size:][::-1]
+    stored = data[size:] if is_little_endian(data) else data[size:][::-1]
     return mirrored != stored
 
 
 @dataclass(frozen=True)
 class StoredVector:
-    """Where a channel's floats lie in a file that has one frame."""
+    """Where one frame's samples of a channel lie in a file."""
 
     path: Path
     position: int  # of the data, in bytes
@@ -45,6 +45,12 @@ class StoredVector:
     count: int
     step: float  # seconds
     offset: float  # seconds from the frame's start to the first sample
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, part: slice) -> Reals:
+        return self.read(slice(*part.indices(self.count)))
 
     def read(self, part: slice) -> Reals:
         """Holds little more than the part in memory. Damage raises ValueError or zlib.error."""
@@ -72,34 +78,54 @@ class StoredVector:
 
 def find_vector(path: Path, channel: str) -> StoredVector | None:
     """None unless it is stored as GWOSC and LAL do: version 8, little-endian FrProcData, raw or gzipped."""
-    name = struct.pack("<H", len(channel.encode()) + 1) + channel.encode() + b"\0"
-    offset = wanted = None
+    wanted, offset = None, 0.0
     with path.open("rb") as file:
         header = file.read(_HEADER)
-        if header[5] != 8 or header[12:14] != b"\x34\x12":
+        if header[5] != 8 or not is_little_endian(header):
             return None
-        for kind, instance, position, body in _structures(file):
-            if kind == b"FrProcData" and body.startswith(name):
-                file.seek(position + len(name))
-                file.seek(struct.unpack("<H", file.read(2))[0], 1)  # past the comment
-                _, _, offset, *_, parameters = struct.unpack("<HHdddfddH", file.read(50))
-                wanted = None if parameters else struct.unpack("<HI", file.read(6))[1]
-            elif kind == b"FrVect" and instance == wanted and offset is not None:
-                file.seek(position + 2 + struct.unpack_from("<H", body)[0])
-                compression, dtype, count, size = struct.unpack("<HHQQ", file.read(20))
-                start = file.tell()
-                file.seek(size, 1)
-                dimensions, _, step, first = struct.unpack("<IQdd", file.read(28))
-                if compression not in (0, _RAW, _GZIP) or dtype not in _FLOATS or dimensions != 1:
-                    return None
-                return StoredVector(
-                    path, start, size, compression == _GZIP, _FLOATS[dtype], count, step, offset + first
-                )
+        for kind, instance, position in structures(file):
+            file.seek(position)
+            if kind == b"FrProcData" and read_name(file) == channel:
+                wanted, offset = vector_pointer(file)
+            elif kind == b"FrVect" and instance == wanted:
+                return stored_vector(path, file, offset, _GZIPPED)
     return None
 
 
-def _structures(file: BinaryIO) -> Iterator[tuple[bytes, int, int, bytes]]:
-    """Each structure's class name, its instance number, where its body starts, and the body's first bytes."""
+def is_little_endian(header: bytes) -> bool:
+    return header[12:14] == b"\x34\x12"
+
+
+def read_name(file: BinaryIO) -> str:
+    return file.read(struct.unpack("<H", file.read(2))[0]).rstrip(b"\0").decode(errors="replace")
+
+
+def vector_pointer(file: BinaryIO) -> tuple[int, float]:
+    """From just past an FrProcData's name: its vector's instance number, and its offset in seconds."""
+    read_name(file)  # the comment
+    _, _, offset, *_, parameters = struct.unpack("<HHdddfddH", file.read(50))
+    file.seek(8 * parameters, 1)
+    for _ in range(parameters):
+        read_name(file)
+    return struct.unpack("<HI", file.read(6))[1], offset
+
+
+def stored_vector(
+    path: Path, file: BinaryIO, offset: float, gzipped: Mapping[int, bool]
+) -> StoredVector | None:
+    """From the start of an FrVect's body. `gzipped` lists the kinds of compression that can be read."""
+    read_name(file)
+    compression, dtype, count, size = struct.unpack("<HHQQ", file.read(20))
+    start = file.tell()
+    file.seek(size, 1)
+    dimensions, _, step, first = struct.unpack("<IQdd", file.read(28))
+    if compression not in gzipped or dtype not in _TYPES or dimensions != 1:
+        return None
+    return StoredVector(path, start, size, gzipped[compression], _TYPES[dtype], count, step, offset + first)
+
+
+def structures(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
+    """Each structure's class name, its instance number, and where its body starts."""
     classes: dict[int, bytes] = {}
     position = _HEADER
     while file.seek(position) and len(head := file.read(512)) >= _STRUCTURE.size:
@@ -110,5 +136,5 @@ def _structures(file: BinaryIO) -> Iterator[tuple[bytes, int, int, bytes]]:
         if number == 1:  # FrSH gives a class its number
             (size,) = struct.unpack_from("<H", body)
             classes[struct.unpack_from("<H", body, 2 + size)[0]] = body[2 : 1 + size]
-        yield classes.get(number, b""), instance, position + _STRUCTURE.size, body
+        yield classes.get(number, b""), instance, position + _STRUCTURE.size
         position += length

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsky.core.errors import InputError
 from fastsky.files.text import one_line
-from fastsky.io.strain.channels import channel_detector, choose_channels, file_detector
+from fastsky.io.strain.channels import channel_detector, channels_by_detector, choose_channel, file_detector
 from fastsky.io.strain.pieces import Axis, Flags, Piece, Request, check_size, float_start, strain_axis
 from fastsky.io.strain.quality import (
     GWOSC_INJECTION_BITS,
@@ -63,14 +63,15 @@ def _read_named(file: h5py.File, path: Path, request: Request) -> list[Piece]:
     def note(place: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and (timing := _timing(item)):
             labels = [_text(item.attrs.get(key, "")) for key in ("channel", "name")] + [place]
-            label = next((text for text in labels if channel_detector(text)), place)
+            label = next((text for text in labels if channel_detector(text) or text[2:3] == ":"), place)
             found[f"{label[:2]}:{place}" if label in found else label] = item, timing
 
     file.visititems(note)
     if not found:
         raise InputError(f"{path} holds no time series. Give strain as GWOSC or gwpy writes it.")
     pieces = []
-    for detector, channel in choose_channels(list(found), path, request).items():
+    for detector, own in channels_by_detector(list(found), path, request).items():
+        channel = choose_channel(detector, own, path, request)
         flags = Flags()
         for name in flag_channels(list(found), channel) if request.check_quality else ():
             flags += channel_flags(name, *_cut(*found[name], request))

@@ -1,6 +1,8 @@
 """Open data by GPS time. This is the only reader that uses the network, and only when asked to."""
 
+import errno
 import tempfile
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +21,9 @@ from fastsky.io.strain.pieces import Piece, Request, Span
 
 DOWNLOAD_LIMIT = 1024 * MEBIBYTE  # one file
 _TIMEOUT = 30  # seconds of silence
+# The gwosc client retries its queries so; the files get the same.
+_ATTEMPTS, _TRANSIENT = 10, (408, 413, 429, 500, 501, 502, 503, 504)
+_WAIT, _LONGEST_WAIT = 1, 60  # seconds, unless the server says how long
 
 
 def fetch_open_data(request: Request, trigger_ns: int, server: str) -> list[Piece]:
@@ -38,9 +43,13 @@ def fetch_open_data(request: Request, trigger_ns: int, server: str) -> list[Piec
         raise
     except Exception as error:  # the client passes on whatever an odd reply causes
         status = getattr(getattr(error, "response", None), "status_code", None)
-        raise InputError(
+        if isinstance(error, OSError) and not isinstance(error, requests.RequestException):
+            raise  # our own disk
+        # The user's input is not to blame, so this is no InputError.
+        raise ConnectionError(
+            errno.EIO,
             f"Open data for {request.detector} could not be fetched from {server} "
-            f"({f'HTTP {status}' if status else type(error).__name__}). Try again, or give --strain."
+            f"({f'HTTP {status}' if status else type(error).__name__}). Try again later, or give --strain",
         ) from None
     return pieces
 
@@ -75,6 +84,22 @@ def _locate(request: Request, trigger_ns: int, server: str, session: requests.Se
 
 
 def _download(url: str, path: Path, session: requests.Session) -> None:
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return _save(url, path, session)
+        except requests.HTTPError as error:
+            if error.response is None or error.response.status_code not in _TRANSIENT:
+                raise
+            asked = error.response.headers.get("Retry-After", "")
+        except (requests.Timeout, requests.ConnectionError, requests.exceptions.ChunkedEncodingError):
+            asked = ""
+        wait = min(int(asked), _LONGEST_WAIT) if asked.isdecimal() else _WAIT
+        log.info("Trying %s again in %d s", url, wait)
+        time.sleep(wait)
+    return _save(url, path, session)
+
+
+def _save(url: str, path: Path, session: requests.Session) -> None:
     with session.get(url, stream=True, timeout=_TIMEOUT) as reply, path.open("wb") as file:
         reply.raise_for_status()
         for chunk in reply.iter_content(MEBIBYTE):

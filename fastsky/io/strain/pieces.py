@@ -24,15 +24,19 @@ class Request:
     channels: Mapping[str, str] = field(default_factory=dict)  # full names, by detector
     disabled: Sequence[str] = ()
     check_quality: bool = True
+    searched: Mapping[str, str] = field(
+        default_factory=dict
+    )  # the trigger's channels, used if a file has them
 
 
 @record
 class Flags:
     vetoes: tuple[Stretch, ...] = ()
     injections: tuple[Stretch, ...] = ()
+    stated: bool | None = None  # whether a state vector was read; None if the file lists none
 
     def __add__(self, other: "Flags") -> "Flags":
-        return Flags(self.vetoes + other.vetoes, self.injections + other.injections)
+        return Flags(self.vetoes + other.vetoes, self.injections + other.injections, other.stated)
 
 
 @record
@@ -44,6 +48,8 @@ class Piece:
     start_ns: int
     samples: Reals  # (time,): the part of the file in the span, perhaps none
     flags: Flags = Flags()
+    channel: str = ""
+    lack: str = ""  # why there are no samples, if the file should have had some
 
 
 @record

@@ -10,8 +10,9 @@ from fastsky.io.strain.pieces import Axis, Flags, Stretch
 
 GWOSC_QUALITY_BITS = ("DATA", "CBC_CAT1")  # the first bits, since 2015
 GWOSC_INJECTION_BITS = ("NO_CBC_HW_INJ",)
-_STATE_VECTOR = re.compile(r"(GDS|DCS)-CALIB_STATE_VECTOR|DQ_ANALYSIS_STATE_VECTOR")
+_STATE_VECTOR = re.compile(r"(GDS|DCS)-CALIB_STATE_VECTOR|DQ_ANALYSIS_STATE_VECTOR|DET-DQ_STATE_VECTOR")
 _OBSERVING, _NO_CBC_INJECTION, _VIRGO_CAT1 = 0b11, 1 << 6, 1 << 10
+_KAGRA_LOCKED, _KAGRA_SCIENCE, _KAGRA_NO_INJECTION = 1 << 1, 1 << 3, 1 << 8  # bit 0 is parity
 
 
 def flag_channels(names: Sequence[str], strain: str) -> list[str]:
@@ -34,13 +35,23 @@ def channel_flags(name: str, values: Integers | Reals, axis: Axis) -> Flags:
     if name.endswith("INJMASK"):
         return mask_flags(GWOSC_INJECTION_BITS, values, axis)
     bits = _bits(values)
+    if "DET-DQ" in name:
+        return _kagra_flags(name, bits, axis)
     observing = bits & _OBSERVING == _OBSERVING
     vetoes = axis.stretches(~observing, f"{name} says that the detector was not observing")
     # A writer that knows only the first two bits leaves the others clear, which is no veto.
     detailed = observing & (bits > 0b11111)
     if "DQ_ANALYSIS" in name:
         vetoes += axis.stretches(detailed & (bits & _VIRGO_CAT1 == 0), f"{name} says that it fails CAT1")
-    return Flags(tuple(vetoes), tuple(axis.stretches(detailed & (bits & _NO_CBC_INJECTION == 0), name)))
+    return Flags(tuple(vetoes), tuple(axis.stretches(detailed & (bits & _NO_CBC_INJECTION == 0), name)), True)
+
+
+def _kagra_flags(name: str, bits: Integers, axis: Axis) -> Flags:
+    locked, science = bits & _KAGRA_LOCKED > 0, bits & _KAGRA_SCIENCE > 0
+    vetoes = axis.stretches(~locked, f"{name} says that the detector was not locked")
+    vetoes += axis.stretches(locked & ~science, f"{name} says that the detector was not observing")
+    injected = locked & science & (bits > 0b11111) & (bits & _KAGRA_NO_INJECTION == 0)
+    return Flags(tuple(vetoes), tuple(axis.stretches(injected, name)), True)
 
 
 def mask_flags(names: Sequence[str], values: Integers | Reals, axis: Axis) -> Flags:

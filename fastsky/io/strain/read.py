@@ -1,10 +1,10 @@
 """Each detector's strain over one span, joined from whatever files hold it."""
 
 import math
+import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -13,13 +13,15 @@ from fastsky.core.event import NANOSECONDS, Strain
 from fastsky.core.gps import format_gps, format_span, whole_seconds
 from fastsky.core.notices import log, warn
 from fastsky.files.paths import PathLike, detector_name, split_detector
-from fastsky.io.strain.files import list_files
+from fastsky.io.strain.channels import looks_like_strain
+from fastsky.io.strain.files import StrainFile, list_files
 from fastsky.io.strain.formats import read_files
 from fastsky.io.strain.pieces import Axis, Piece, Request, Span, Stretch, check_size
 from fastsky.settings.input import InputSettings
 
 _INJECTION_REACH = 2 * NANOSECONDS  # a flag this near the trigger marks it as the injection
 _NO_FILE = "no file covers it"
+_Job = tuple[StrainFile, Request, str]  # with the argument that led to the file
 
 
 class NoStrainError(InputError):
@@ -32,6 +34,7 @@ class _Holdings:
 
     pieces: list[Piece] = field(default_factory=list)  # with samples in the span
     extents: list[Span] = field(default_factory=list)  # of every file, read or not
+    lacking: list[Piece] = field(default_factory=list)  # frames in the span without the strain channel
     source: str = ""
     listed: bool = False
 
@@ -43,20 +46,28 @@ def read_strain(
     *,
     channels: Sequence[str] = (),
     settings: InputSettings | None = None,
+    searched: Mapping[str, str] | None = None,
 ) -> dict[str, Strain]:
-    """Strain by detector, over as much of the span as the files reach. Samples in gaps or vetoes are NaN."""
+    """Strain by detector, over as much of the span as the files reach. Samples in gaps or vetoes are NaN.
+
+    `searched` has the trigger's own channels, which serve where `channels` names none.
+    """
     settings = settings or InputSettings()
     span = whole_seconds(*span)  # which keeps the first sample's time exact
-    request = Request(span, None, _channels(channels), settings.disable_detectors, settings.check_quality)
+    request = Request(
+        span, None, _channels(channels), settings.disable_detectors, settings.check_quality, searched or {}
+    )
     holdings = _gather(arguments, request)
+    for held in holdings.values():
+        if held.lacking and not held.pieces:
+            raise InputError(held.lacking[0].lack)
     for name in settings.open_data:
         if name not in holdings and name not in request.disabled:
             from fastsky.io.strain.opendata import fetch_open_data
 
             pieces = fetch_open_data(replace(request, detector=name), trigger_ns, settings.open_data_url)
-            holdings[name] = _Holdings(
-                pieces, [piece.extent for piece in pieces], settings.open_data_url, True
-            )
+            extents = [piece.extent for piece in pieces]
+            holdings[name] = _Holdings(pieces, extents, source=settings.open_data_url, listed=True)
     if not holdings:
         source = ", ".join(map(str, arguments)) or settings.open_data_url
         ending = ". Check the trigger's time."
@@ -102,8 +113,7 @@ def _gather(arguments: Sequence[PathLike], request: Request) -> dict[str, _Holdi
         held.source, held.listed = source, held.listed or listed
         return held
 
-    jobs: list[tuple[Path, Request]] = []
-    origins: list[tuple[str, bool]] = []
+    jobs: list[_Job] = []
     for argument in dict.fromkeys(arguments):
         prefix, pattern = split_detector(argument)
         if prefix in request.disabled:
@@ -115,14 +125,29 @@ def _gather(arguments: Sequence[PathLike], request: Request) -> dict[str, _Holdi
             if file.detector in request.disabled:
                 continue
             if file.overlaps(request.span):
-                jobs.append((file.path, replace(request, detector=prefix)))
-                origins.append((pattern, file.listed))
+                jobs.append((file, replace(request, detector=prefix), pattern))
             elif file.extent and (name := file.detector or prefix):
                 note(name, file.extent, pattern, file.listed)
-    for pieces, origin in zip(read_files(jobs), origins, strict=True):
+    for pieces, (file, _, pattern) in _read_remaining(jobs):
         for piece in pieces:
-            note(piece.detector, piece.extent, *origin).pieces += [piece] if len(piece.samples) else []
+            held = note(piece.detector, piece.extent, pattern, file.listed)
+            if piece.lack or len(piece.samples):
+                (held.lacking if piece.lack else held.pieces).append(piece)
     return dict(holdings)
+
+
+def _read_remaining(jobs: list[_Job]) -> list[tuple[list[Piece], _Job]]:
+    """Low-latency frames expire, so a file that a listing found may be gone by now."""
+    while True:
+        try:
+            return list(
+                zip(read_files([(file.path, request) for file, request, _ in jobs]), jobs, strict=True)
+            )
+        except InputError:
+            remaining = [job for job in jobs if not job[0].found or os.path.lexists(job[0].path)]
+            if len(remaining) == len(jobs):
+                raise
+            jobs = remaining
 
 
 def _absence(name: str, held: _Holdings, trigger_ns: int) -> str:
@@ -141,6 +166,7 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
     """Lay the pieces on one grid. Where files lie beyond a hole, it is a gap and not the end of the data."""
     pieces = sorted(held.pieces, key=lambda piece: piece.start_ns)
     first = pieces[0]
+    _check_channels(name, pieces, held.lacking)
     per_ns = first.rate / NANOSECONDS
     start = max(span[0], min(extent[0] for extent in held.extents))
     end = min(span[1], max(extent[1] for extent in held.extents))
@@ -188,6 +214,35 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
     source = sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"
     log.info("%s: read %s at %g Hz from %s", name, format_span(*axis.extent), axis.rate, source)
     return Strain(samples, axis.start_ns, axis.rate, source, tuple(sorted(gaps)))
+
+
+def _check_channels(name: str, pieces: Sequence[Piece], lacking: Sequence[Piece]) -> None:
+    """Writers drop a channel from a frame when its source fails."""
+    channels = {piece.channel: piece.source for piece in pieces if piece.channel}
+    # Without the strain, whatever other channel is left in a file would pass for it.
+    if len(channels) > 1:
+        (one, first), (other, second) = list(channels.items())[:2]
+        change = f"{name}'s strain would be {one} in {first} but {other} in {second}"
+        if not all(map(looks_like_strain, channels)):
+            raise InputError(f"{change}. Choose it with --channel {name}:NAME.")
+        warn("missing-channel", f"{change}. They are joined; to use only one, give --channel {name}:NAME.")
+    if missing := _spans(lacking):
+        warn("missing-channel", f"{name}'s frames have no strain channel from {missing}, so that is a gap.")
+    if any(piece.flags.stated is not None for piece in pieces) and (
+        unknown := _spans([piece for piece in pieces if not piece.flags.stated])
+    ):
+        warn(
+            "missing-channel",
+            f"{name}'s frames have no readable state vector from {unknown}. The strain there is used, though "
+            "its quality is unknown.",
+        )
+
+
+def _spans(pieces: Sequence[Piece]) -> str:
+    merged = _merged([(*piece.extent, "") for piece in pieces])
+    return " and ".join(format_span(start, end) for start, end, _ in merged[:3]) + " and more" * (
+        len(merged) > 3
+    )
 
 
 def _place(piece: Piece, first: Piece, name: str) -> int:

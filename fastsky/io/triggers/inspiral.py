@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, Single, Trigger
+from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Single, Trigger
 from fastsky.core.gps import parse_gps
 from fastsky.files.paths import detector_name
 from fastsky.io.ligolw import Row, Series
@@ -44,7 +44,7 @@ def inspiral_trigger(
             raise InputError(f"{where} has two rows for {name}. A coinc has one per detector.")
         singles[name] = _single(row, snr_series, conjugated, offsets.get(name, 0), f"{where}, {name}")
     values = _template_values(rows, where)
-    return Trigger(_trigger_time(singles, where), make_template(values, template, where), label, singles)
+    return Trigger(trigger_time(singles, where), make_template(values, template, where), label, singles)
 
 
 def without_detectors(trigger: Trigger, disabled: Sequence[str], where: str) -> Trigger:
@@ -53,9 +53,7 @@ def without_detectors(trigger: Trigger, disabled: Sequence[str], where: str) -> 
     if not singles or len(singles) == len(trigger.singles):
         return replace(trigger, singles=singles)
     timed = any(single.gps_ns or single.series is not None for single in singles.values())
-    return replace(
-        trigger, singles=singles, gps_ns=_trigger_time(singles, where) if timed else trigger.gps_ns
-    )
+    return replace(trigger, singles=singles, gps_ns=trigger_time(singles, where) if timed else trigger.gps_ns)
 
 
 def _single(row: Row, series: Series | None, conjugated: bool, offset: int, where: str) -> Single:
@@ -65,6 +63,7 @@ def _single(row: Row, series: Series | None, conjugated: bool, offset: int, wher
         gps_ns=None if time is None else checked_time(time + offset, where),
         snr=_number(row, "snr", where),
         phase=-phase if conjugated and phase is not None else phase,
+        channel=row.get("channel", "").strip(),
     )
     if series is None:
         return single
@@ -83,7 +82,7 @@ def _single(row: Row, series: Series | None, conjugated: bool, offset: int, wher
     )
 
 
-def _trigger_time(singles: Mapping[str, Single], where: str) -> int:
+def trigger_time(singles: Mapping[str, Single], where: str) -> int:
     """The mean arrival time, weighted by SNR squared, of the peaks within light time of the loudest."""
     peaks = []
     for single in singles.values():
@@ -104,7 +103,7 @@ def _trigger_time(singles: Mapping[str, Single], where: str) -> int:
 
 def _template_values(rows: Sequence[Row], where: str) -> dict[str, float]:
     """Rows without masses, as for a detector that only followed up, take the others' template."""
-    keys = (*INTRINSIC_NAMES, "f_final")
+    keys = (*INTRINSIC_NAMES, *TIDAL_NAMES, "f_final")
     templates = [{key: _number(row, key, where) or 0.0 for key in keys} for row in rows]
     templates = [values for values in templates if values["mass1"] or values["mass2"]]
     if not templates:

@@ -1,12 +1,23 @@
 """Trigger files. The format is found from the content, never from the name."""
 
 import json
+import os
 import re
 from typing import Any
 
 from fastsky.core.errors import InputError
-from fastsky.files.paths import PathLike
-from fastsky.files.text import MEBIBYTE, decode, one_line, read_bytes, too_large
+from fastsky.files.paths import PathLike, expand
+from fastsky.files.text import (
+    HDF5_MAGIC,
+    MEBIBYTE,
+    Content,
+    Source,
+    decode,
+    first_bytes,
+    one_line,
+    read_bytes,
+    too_large,
+)
 from fastsky.io.ligolw import XML_LIMIT, is_xml, parse_document
 from fastsky.io.triggers.base import TriggerFile
 from fastsky.io.triggers.coinc import CoincFile
@@ -14,17 +25,40 @@ from fastsky.io.triggers.gracedb import GraceEvent, find_event
 from fastsky.io.triggers.simple import SimpleTrigger
 
 KEYED_LIMIT = 4 * MEBIBYTE  # JSON and TOML
-_FORMATS = "A trigger is JSON, TOML or LIGO-LW XML"
+_FORMATS = "A trigger is JSON, TOML, LIGO-LW XML or SQLite, or a set of PyCBC's HDF5 files"
+_SQLITE_MAGIC = b"SQLite"
 _OTHER_FORMATS = {
-    b"\x89HDF": "an HDF5 file",
+    HDF5_MAGIC: "an HDF5 file, which can be read only unpacked and from a disk",
+    _SQLITE_MAGIC: "a database, which can be read only unpacked and from a disk",
     b"IGWD": "a frame file",
-    b"SQLite": "a database",
     b"SIMPLE  =": "a FITS file",
 }
 
 
-def read_triggers(path: PathLike) -> TriggerFile:
-    """Parse a file once. Iterate over the result for every trigger, or use its `ids` and `trigger`."""
+def read_triggers(path: PathLike | bytes, *more: PathLike, sample: str = "foreground") -> TriggerFile:
+    """Parse a file once. Iterate over the result for every trigger, or use its `ids` and `trigger`.
+
+    PyCBC's triggers lie in several files: give them all, or a glob. `sample` is the group of its coincs.
+    """
+    if isinstance(path, bytes):
+        return _parse(Content("The trigger", path))
+    paths = [path, *more]
+    if not os.path.lexists(path) and re.search(r"[*?]", os.fspath(path)):
+        paths[:1] = expand(os.fspath(path))
+    if is_hdf5(paths[0]) or (first_bytes(paths[0], 6) == _SQLITE_MAGIC and len(paths) == 1):
+        from fastsky.io.triggers.via_skymap import open_events
+
+        return open_events("hdf" if is_hdf5(paths[0]) else "sqlite", paths, sample)
+    if len(paths) > 1:
+        raise InputError(f"{path} names {len(paths)} files. Give one trigger, or use fastsky batch.")
+    return _parse(paths[0])
+
+
+def is_hdf5(path: PathLike) -> bool:
+    return first_bytes(path, len(HDF5_MAGIC)) == HDF5_MAGIC
+
+
+def _parse(path: Source) -> TriggerFile:
     name, data = str(path), read_bytes(path, XML_LIMIT)
     if is_xml(data):
         return CoincFile(parse_document(data, name))

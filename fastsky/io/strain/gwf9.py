@@ -1,0 +1,48 @@
+"""Version 9 frame files, which lalframe cannot open: time series that are raw or gzipped."""
+
+import struct
+from pathlib import Path
+from typing import BinaryIO
+
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS
+from fastsky.io.strain.gwf_bytes import StoredVector, read_name, stored_vector, structures, vector_pointer
+from fastsky.io.strain.pieces import Span
+
+_LITTLE_ENDIAN = 0x8000
+_GZIPPED = {0: False, _LITTLE_ENDIAN: False, _LITTLE_ENDIAN | 2: True}  # by FrVect's compression
+
+
+def unreadable(path: Path, what: str) -> InputError:
+    return InputError(
+        f"{path} {what}, which lalframe and fastsky cannot read. With gwpy and python-ldas-tools-framecpp 3 "
+        "from conda-forge, convert it: TimeSeries.read(FILE, CHANNEL).write('strain.hdf5')."
+    )
+
+
+def list_frames(path: Path, file: BinaryIO) -> list[tuple[Span, dict[str, StoredVector | None]]]:
+    """Each frame's extent and channels. A channel that is packed in another way is None."""
+    frames: list[tuple[Span, dict[str, StoredVector | None]]] = []
+    awaited: dict[int, tuple[str, float]] = {}  # by the vector's instance: the channel and its offset
+    whole = False
+    for kind, instance, position in structures(file):
+        file.seek(position)
+        whole = kind == b"FrEndOfFile"
+        if kind == b"FrameH":
+            read_name(file)
+            seconds, nanoseconds, length = struct.unpack("<12xIId", file.read(28))
+            start = seconds * NANOSECONDS + nanoseconds
+            frames.append(((start, start + round(length * NANOSECONDS)), {}))
+            awaited.clear()
+        elif kind in (b"FrProcData", b"FrAdcData", b"FrSimData"):
+            name = read_name(file)
+            frames[-1][1][name] = None
+            if kind == b"FrProcData":
+                vector, offset = vector_pointer(file)
+                awaited[vector] = name, offset
+        elif kind == b"FrVect" and instance in awaited:
+            name, offset = awaited.pop(instance)
+            frames[-1][1][name] = stored_vector(path, file, offset, _GZIPPED)
+    if not whole:
+        raise ValueError("the file ends early")
+    return frames
