@@ -1,9 +1,10 @@
 """`fastsky localize-coincs`: the command line of bayestar-localize-coincs."""
 
+import logging
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,13 +18,10 @@ from fastsky.core.runtime import quick_imports
 from fastsky.files.atomic import check_outputs, make_folder
 
 if TYPE_CHECKING:
-    from fastsky.core.event import Event
     from fastsky.io.triggers.base import TriggerFile
-    from fastsky.settings import Settings
 
-_BANKS = ("o1-uberbank", "o2-uberbank")
 _LIST_FLAGS = ("-d", "--disable-detector", "--coinc-event-id")
-_LEVELS = ("DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
+_READING = ("waveform", "f_low", "enable_snr_series", "f_high_truncate")
 _ARGUMENTS = "fastsky.arguments"
 
 
@@ -59,6 +57,15 @@ def _is_item(word: str) -> bool:
     return word.isdigit() or all(len(name) == 2 and name.isalnum() for name in word.split(","))
 
 
+def _level(_ctx: click.Context, _parameter: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    level = int(text) if text.isdecimal() else logging.getLevelNamesMapping().get(text.upper())
+    if level is None:
+        raise click.BadParameter(f"{text!r} is not a number, DEBUG, INFO, WARNING, ERROR or CRITICAL.")
+    return max(level, 1)  # 0 would defer to the root logger
+
+
 @click.command("localize-coincs", cls=_ArgparseCommand)
 @click.argument("inputs", metavar="COINC.xml [PSD.xml]", nargs=-1, required=True, type=FILE)
 @click.option("-o", "--output", default=".", type=FILE, metavar="DIR", help="Gets <id>.fits.  [default: .]")
@@ -89,20 +96,15 @@ def _is_item(word: str) -> bool:
 @click.option("--chain-dump", is_flag=True, help="Also write the samples, as ./<id>.hdf5.")
 @click.option("--condor-submit", is_flag=True, help="Submit one HTCondor job for each coinc.")
 @click.option("--mcmc", is_flag=True, expose_value=False, help="No effect: fastsky always samples.")
-@click.option("--pycbc-sample", expose_value=False, metavar="NAME", help="No effect: HDF5 is not read.")
-@click.option(
-    "-l",
-    "--loglevel",
-    type=click.Choice(_LEVELS, case_sensitive=False),
-    metavar="LEVEL",
-    help="As in Python.",
-)
+@click.option("--pycbc-sample", default="foreground", metavar="NAME", help="The group of PyCBC's coincs.")
+@click.option("-l", "--loglevel", callback=_level, metavar="LEVEL", help="A name or a number, as in Python.")
 @run_options
 @click.version_option(__version__, message="fastsky %(version)s")
 @click.pass_context
 def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options: Any) -> int:
     """Localize each coinc from its SNR series, with the arguments of bayestar-localize-coincs.
 
+    The coincs may also be an SQLite database, or PyCBC's coinc, bank, trigger and PSD files in any order.
     Unlike BAYESTAR's, the likelihood is not rescaled unless you ask.
 
     \b
@@ -112,17 +114,18 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
     if options["loglevel"]:
         log.setLevel(options["loglevel"])
     with quick_imports():
-        import fastsky.io.event  # noqa: F401
         from fastsky.api.results import write_results
+        from fastsky.bayestar import read_as_bayestar
         from fastsky.io.products.summary import rounded
-        from fastsky.io.triggers.read import read_triggers
+        from fastsky.io.triggers.read import is_hdf5, read_triggers
         from fastsky.pipeline import localize
 
     settings = parse_options(options).settings
     coinc, *spectra = dict.fromkeys(
         "/dev/stdin" if name == "-" else os.path.normpath(name) for name in inputs
     )
-    file = read_triggers(coinc)
+    more, spectra = (spectra, []) if is_hdf5(coinc) else ([], spectra)
+    file = read_triggers(coinc, *more, sample=options["pycbc_sample"])
     keys = list(dict.fromkeys(map(file.select, options["coinc_event_id"]))) or file.ids
     _check_disabled(file, keys, settings.input.disable_detectors)
     make_folder(output)
@@ -135,11 +138,12 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
         path, samples = Path(output, f"{name}.fits"), f"{name}.hdf5" if options["chain_dump"] else None
         try:
             check_outputs({"-o": path, "--chain-dump": samples}, inputs)
-            localization = localize(_read(file, key, spectra, settings, options), settings)
+            event = read_as_bayestar(file, key, spectra, settings, *(options[name] for name in _READING))
+            localization = localize(event, settings)
         except InputError as error:
             if not options["keep_going"]:
-                raise
-            log.error("Failed: coinc %s: %s", key, error)
+                raise InputError(_with_own_flags(str(error))) from None
+            log.error("Failed: coinc %s: %s", key, _with_own_flags(str(error)))
             failures += 1
         else:
             write_results(localization, path, samples=samples, settings=settings)
@@ -149,30 +153,14 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
     return 0
 
 
-def _read(
-    file: "TriggerFile", key: str, spectra: Sequence[str], settings: "Settings", options: dict[str, Any]
-) -> "Event":
-    from fastsky.io.event import read_event
-
-    chosen = {"f_low": options["f_low"], "approximant": options["waveform"]}
-    event = read_event(file, psd=spectra, settings=settings, template=chosen, coinc_id=key)
-    trigger, template = event.trigger, event.trigger.template
-    if options["waveform"].lower() in _BANKS:
-        # Those banks' heavy templates are reduced-order models, which need data files.
-        light = template.mass1 + template.mass2 < 4
-        trigger = replace(trigger, template=replace(template, approximant="TaylorF2" if light else None))
-    if not options["enable_snr_series"]:
-        singles = {name: replace(single, series=None) for name, single in trigger.singles.items()}
-        trigger = replace(trigger, singles=singles)
-    truncated = {}
-    for name, spectrum in event.spectra.items():
-        keep = spectrum.frequencies <= options["f_high_truncate"] * spectrum.frequencies[-1]
-        if keep.sum() < 2:
-            raise InputError(f"--f-high-truncate leaves nothing of the {name} PSD. Raise it.")
-        truncated[name] = replace(
-            spectrum, frequencies=spectrum.frequencies[keep], values=spectrum.values[keep]
-        )
-    return replace(event, trigger=trigger, spectra=truncated)
+def _with_own_flags(message: str) -> str:
+    """Errors advise the flags of `fastsky localize`, some of which this command lacks."""
+    message = message.replace("--approximant", "--waveform")
+    lacking = dict.fromkeys(re.findall(r"--(?:strain|psd|asd)\b", message))
+    if not lacking:
+        return message
+    second = " Here, PSD files follow the coinc file." * (list(lacking) != ["--strain"])
+    return f"{message}{second} Only fastsky localize takes {' and '.join(lacking)}."
 
 
 def _check_disabled(file: "TriggerFile", keys: Sequence[str], disabled: Sequence[str]) -> None:

@@ -28,18 +28,24 @@ from fastsky.dsp.zoom import Zoom
 from fastsky.likelihood.overlaps import Overlaps, require_power
 from fastsky.settings import Settings
 from fastsky.waveforms import chirp
-from fastsky.waveforms.generate import aligned, approximant, face_on
+from fastsky.waveforms.generate import aligned, face_on, look_up
+from fastsky.waveforms.power import circular_power
 
 _PERIOD = 8.0  # seconds: only |h|^2 / S is needed, and an eighth of a hertz resolves it
 _LOUDEST = 1e4  # an SNR above this is a series in other units
 
 
 @record
-class _Filter:
+class Filter:
     """The template in one detector's noise."""
 
     band: Band
     power: Reals  # 4 df |h0|^2 / S: (frequency,)
+
+    @property
+    def bandwidth(self) -> float:
+        """The standard deviation of angular frequency, rad/s."""
+        return SignalSpectrum.of(self.band.frequencies, self.power[None]).bandwidth
 
     def autocorrelation(self, centre: float, grid: TimeGrid) -> Complexes:
         """z(t) of a noise-free signal of SNR 1 that arrives at this time: (time,)."""
@@ -60,7 +66,7 @@ class _Measured:
 
     values: Complexes  # (time,)
     grid: TimeGrid
-    filter: _Filter
+    filter: Filter
 
     def near(self, window: tuple[float, float]) -> Peak | None:
         """The peak within the window, or None if the series misses it."""
@@ -79,7 +85,7 @@ class _Rebuilt:
 
     peak: Peak
     phase: float
-    filter: _Filter
+    filter: Filter
 
     def near(self, window: tuple[float, float]) -> Peak | None:
         return self.peak if window[0] <= self.peak.time <= window[1] else None
@@ -96,9 +102,11 @@ def overlaps_from_series(event: Event, settings: Settings) -> tuple[Overlaps, Te
             "A gate needs the strain, and only the trigger was given. Add --strain, or drop --gate."
         )
     singles = _usable_singles(trigger.singles)
-    template, filters = _filters(event, tuple(singles))
+    asked = _dominant_mode(trigger.template, event.as_bayestar)
+    template, filters = template_filters(event, asked, tuple(singles))
     band = next(iter(filters.values())).band
     spectrum = SignalSpectrum.of(band.frequencies, np.array([each.power for each in filters.values()]))
+    singles = _turning_forwards(singles, filters)
     sources = {
         name: _source(name, single, trigger.gps_ns, filters[name], spectrum)
         for name, single in singles.items()
@@ -145,15 +153,45 @@ def _usable_singles(singles: Mapping[str, Single]) -> dict[str, Single]:
     return usable
 
 
-def _dominant_mode(template: Template) -> Template:
-    """The template, if one SNR series a detector can stand for it."""
-    spins = lalsim.SimInspiralGetSpinSupportFromApproximant(approximant(template.waveform)[0])
+def _turning_forwards(singles: dict[str, Single], filters: Mapping[str, Filter]) -> dict[str, Single]:
+    """Conjugate every series and phase if the series turn backwards, as bayestar-realize-coincs's do.
+
+    That only mirrors the inclination and leaves the map alone, but interpolation relies on the direction.
+    """
+    agreement = 0.0
+    for name, single in singles.items():
+        if single.series is not None and _has_series(single):
+            expected = filters[name].autocorrelation(0.0, TimeGrid(0.0, single.series_step, 2))[1]
+            # At half a turn for each sample the two directions look alike.
+            if expected.real > 0 or abs(expected.imag) > 0.2 * abs(expected):
+                agreement += np.vdot(single.series[:-1], single.series[1:]).imag * expected.imag
+    if agreement >= 0:
+        return singles
+    return {
+        name: replace(
+            single,
+            series=None if single.series is None else single.series.conj(),
+            phase=None if single.phase is None else -single.phase,
+        )
+        for name, single in singles.items()
+    }
+
+
+def _dominant_mode(template: Template, lenient: bool) -> Template:
+    """The template, if one SNR series a detector can stand for it, or if only its amplitude is asked for."""
+    spins = lalsim.SimInspiralGetSpinSupportFromApproximant(look_up(template.waveform)[0])
     precesses = template.precessing and template.approximant and spins == lalsim.SIM_INSPIRAL_PRECESSINGSPIN
     if precesses or chirp.highest_harmonic(template) > 2:
-        raise InputError(
+        lack = (
             f"{template.waveform} has {'precession' if precesses else 'higher harmonics'}, which SNR series "
-            "do not hold. Add --strain, or use --approximant IMRPhenomXAS."
+            "do not hold"
         )
+        if not lenient:
+            raise InputError(f"{lack}. Add --strain, or use --approximant IMRPhenomXAS.")
+        warn(
+            "dominant-mode-only", f"{lack}, so it only sets the scale of distance. A full model needs strain."
+        )
+        return template
     if template.precessing:
         warn(
             "spins-ignored",
@@ -162,13 +200,15 @@ def _dominant_mode(template: Template) -> Template:
     return aligned(template)
 
 
-def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, _Filter]]:
+def template_filters(
+    event: Event, asked: Template, names: tuple[str, ...]
+) -> tuple[Template, dict[str, Filter]]:
+    """The template with the band that the spectra allow, and its power in each of these detectors."""
     if missing := [name for name in names if name not in event.spectra]:
         raise InputError(
             f"There is no PSD for {', '.join(missing)}, and no strain from which to estimate one. "
             "Give --psd [IFO:]FILE, or --strain."
         )
-    asked = _dominant_mode(event.trigger.template)
     limits = {
         name: usable_band(name, event.spectra[name], asked, asked.f_low, chirp.top_frequency(asked))
         for name in names
@@ -176,17 +216,17 @@ def _filters(event: Event, names: tuple[str, ...]) -> tuple[Template, dict[str, 
     f_low, f_high = min(low for low, _ in limits.values()), max(high for _, high in limits.values())
     template = replace(asked, f_low=f_low, f_high=f_high, f_ref=asked.reference_frequency)
     band = common_band(_PERIOD, f_low, f_high)
-    square = np.abs(face_on(template, band)) ** 2
+    square = circular_power(template, band) if event.as_bayestar else np.abs(face_on(template, band)) ** 2
     filters = {}
     for name in names:
         power = square * inner_product_weights(name, event.spectra[name], band, *limits[name])
         require_power([name], [power.sum()])
-        filters[name] = _Filter(band, power)
+        filters[name] = Filter(band, power)
     return template, filters
 
 
 def _source(
-    name: str, single: Single, gps_ns: int, matched: _Filter, spectrum: SignalSpectrum
+    name: str, single: Single, gps_ns: int, matched: Filter, spectrum: SignalSpectrum
 ) -> _Measured | _Rebuilt:
     series = single.series if _has_series(single) else None
     loudest = (single.snr or 0.0) if series is None else float(np.abs(series).max())

@@ -6,6 +6,7 @@ import re
 import lal
 import lalsimulation as lalsim
 
+from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.waveforms.generate import duration
 
@@ -14,6 +15,8 @@ _DEFAULT_TOP = 1700.0  # Hz
 _LAST_FREQUENCY = 0.4  # times c^3 / GM: past the ringdown of every harmonic
 _TIMING = 0.12  # seconds by which a merger in a detector may miss the trigger time
 _HAS_HARMONICS = re.compile("HM|XO4|XPNR|NRSur|NRHybSur")
+_INSPIRAL_ONLY = re.compile("TaylorF2")  # LAL carries these on as far as it is asked to
+_LAST_ORBIT = 1 / (6**1.5 * math.pi)  # times c^3 / GM
 
 
 def _mass_seconds(template: Template) -> float:
@@ -27,7 +30,16 @@ def last_frequency(template: Template) -> float:
 
 def top_frequency(template: Template) -> float:
     """The top of the band in Hz, before the data and the spectra have their say."""
-    return template.f_high or max(min(_DEFAULT_TOP, last_frequency(template)), 2 * template.f_low)
+    top = template.f_high or max(min(_DEFAULT_TOP, last_frequency(template)), 2 * template.f_low)
+    if not _INSPIRAL_ONLY.search(template.waveform):
+        return top
+    last_orbit = _LAST_ORBIT / _mass_seconds(template)
+    if last_orbit < 1.05 * template.f_low:
+        raise InputError(
+            f"{template.waveform} ends at the last stable orbit, {last_orbit:.3g} Hz for these masses, which "
+            f"leaves nothing above {template.f_low:g} Hz. Use --approximant IMRPhenomXAS."
+        )
+    return min(top, last_orbit)
 
 
 def highest_harmonic(template: Template) -> int:

@@ -33,7 +33,7 @@ def quiet_lal() -> Iterator[None]:
 
 
 @cache
-def approximant(name: str) -> tuple[int, int]:
+def look_up(name: str) -> tuple[int, int]:
     """LAL's number for a name such as IMRPhenomD or TaylorF2threePointFivePN, and its PN order or -1."""
     with quiet_lal():
         try:
@@ -41,9 +41,15 @@ def approximant(name: str) -> tuple[int, int]:
         except (RuntimeError, TypeError):
             raise InputError(f"LALSimulation has no approximant {name!r}. Try IMRPhenomXAS.") from None
         try:
-            order = lalsim.GetOrderFromString(name)
+            return number, lalsim.GetOrderFromString(name)
         except RuntimeError:
-            order = -1
+            return number, -1
+
+
+@cache
+def approximant(name: str) -> tuple[int, int]:
+    """The same, for one that `polarisations` can use."""
+    number, order = look_up(name)
     if not lalsim.SimInspiralImplementedFDApproximants(number):
         raise InputError(f"{name} is not a frequency-domain approximant. Try --approximant IMRPhenomXAS.")
     if name.startswith("SpinTaylor") and "Fourier" in name:
@@ -58,7 +64,7 @@ def approximant(name: str) -> tuple[int, int]:
 def lal_options(template: Template, options: Any = None) -> Any:
     """LAL's dictionary, new or the one given, with the template's PN order and its tides."""
     options = options or lal.CreateDict()
-    if (order := approximant(template.waveform)[1]) >= 0:
+    if (order := look_up(template.waveform)[1]) >= 0:
         lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
     if template.tidal and has_tides(template.waveform):
         lalsim.SimInspiralWaveformParamsInsertTidalLambda1(options, template.lambda1)
