@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 __all__ = ["localize"]
 
 _BANKS = ("o1-uberbank", "o2-uberbank")
-_EFFECTIVE_SAMPLES = 300_000
+_EFFECTIVE_SAMPLES = 500_000
 _SPARE_TIME = 0.005  # seconds: BAYESTAR's window reaches this far past the light time to any detector
 _LOG_TWO_PI = math.log(2 * math.pi)
 

@@ -90,23 +90,24 @@ def read_galaxies(path: PathLike) -> Galaxies:
     if not rows:
         raise InputError(f"{path} lists no galaxies below its header.")
     roles = _roles(header)
+    unread = [name for name in header if re.match(r"dist(ance)?\s*[(\[]", name.lower())]
+    if unread and "distance" not in roles:
+        raise InputError(f"The galaxy table's column {unread[0]!r} has an unknown unit. Use Mpc, kpc or Gpc.")
     if not roles.keys() & {"distance", "redshift"}:
-        roles = _with_guessed_distance(roles, header, path)
+        roles = _with_guessed_distance(roles, header, rows[0][1], path)
     return _checked_hours(_galaxies(header, rows, roles), roles["ra"][0], path)
 
 
-def _with_guessed_distance(roles: Roles, header: Row, path: PathLike) -> Roles:
+def _with_guessed_distance(roles: Roles, header: Row, first: Row, path: PathLike) -> Roles:
     magnitudes = len({"g", "r", "i"}.intersection(map(_letters, header))) > 1
     if "z" in roles and not magnitudes:
         return roles | {"redshift": roles["z"]}
     if "d" in roles:
         heading = header[roles["d"][0]]
-        warn(
-            "galaxy-columns",
-            f"{path}: column {heading!r} is read as Mpc. To confirm, name it distance.",
-        )
+        warn("galaxy-columns", f"{path}: column {heading!r} is read as Mpc. To confirm, name it distance.")
         return roles | {"distance": roles["d"]}
-    if len(header) > len(roles.keys() - {"z"}):
+    used = {place for role, (place, _) in roles.items() if role != "z"}
+    if any(math.isfinite(_number(cell, "", 1)) for place, cell in enumerate(first) if place not in used):
         warn(
             "galaxy-columns",
             f"{path} has no column named distance or redshift, so its rows are ranked on the sky alone.",
@@ -123,8 +124,8 @@ def _checked_hours(galaxies: Galaxies, place: int, path: PathLike) -> Galaxies:
     hours = len(values) >= 10 and values.min() < 4 and values.max() > 20
     warn(
         "galaxy-columns",
-        f"{path}: no {heading} is above 24, and they are read as {'hours' if hours else 'degrees'}"
-        f"{'' if hours else ', not hours'}. Head the column '{heading} (h)' or '{heading} (deg)' to say which.",
+        f"{path}: no {heading} is above 24, and they are read as {'hours' if hours else 'degrees, not hours'}"
+        f". Head the column '{heading} (h)' or '{heading} (deg)' to say which.",
     )
     return replace(galaxies, ra=15 * galaxies.ra % (2 * np.pi)) if hours else galaxies
 
@@ -240,9 +241,6 @@ def _galaxies(header: Row, rows: list[tuple[str, Row]], roles: Roles) -> Galaxie
 
     ra = np.radians(column("ra", -180, 360, "0 to 360 degrees, or hours as in 13:09:48.1")) % (2 * np.pi)
     dec = np.radians(column("dec", -90, 90, "-90 to 90 degrees, as in -23.38 or -23:22:53"))
-    unread = [name for name in header if re.match(r"dist(ance)?\s*[(\[]", name.lower())]
-    if unread and "distance" not in roles:
-        raise InputError(f"The galaxy table's column {unread[0]!r} has an unknown unit. Use Mpc, kpc or Gpc.")
     if "distance" in roles:
         distance = column("distance", 0, 1e6, "blank, or 0 to 1e6 Mpc with no thousands separator")
     elif "redshift" in roles:

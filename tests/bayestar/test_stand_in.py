@@ -26,7 +26,6 @@ from tests.helpers.input_files import SECOND, START, refusal, write_coincs
 
 @pytest.fixture(scope="module")
 def early(shared):
-    """Its series are so short that BAYESTAR's reference map exists, with rescale_loglikelihood = 1."""
     (event,) = events.open(str(shared / "failing/coinc/early-29hz.xml")).values()
     return event
 
@@ -40,8 +39,9 @@ def test_the_signature_is_bayestar_s():
     assert parameters(localize) == parameters(bayestar.localize)
 
 
-@pytest.mark.parametrize(("name", "f_low"), [("early-29hz", 10), ("taylorf2-15+15", 20)])
-def test_the_table_and_its_bayes_factors_are_bayestar_s(shared, tmp_path, name, f_low):
+# BAYESTAR sums over time at the series' own rate, and 128 Hz is too coarse for the first one's peak.
+@pytest.mark.parametrize(("name", "f_low", "gap"), [("early-29hz", 10, 1.0), ("taylorf2-15+15", 20, 0.1)])
+def test_the_table_and_its_bayes_factors_are_bayestar_s(shared, tmp_path, name, f_low, gap):
     (event,) = events.open(str(shared / f"failing/coinc/{name}.xml")).values()
     write_sky_map(
         str(tmp_path / "a.fits"), localize(event, "TaylorF2", f_low, rescale_loglikelihood=1), nest=True
@@ -53,8 +53,10 @@ def test_the_table_and_its_bayes_factors_are_bayestar_s(shared, tmp_path, name, 
     assert ours.dtype == theirs.dtype
     assert ours.meta.keys() >= theirs.meta.keys() - {"objid", "comments"}  # which its command adds
     assert ours.meta["instruments"] == theirs.meta["instruments"]
-    for key, slack in (("log_bci", 0.3), ("log_bsn", 0.3), ("gps_time", 1e-4)):
+    for key, slack in (("log_bci", gap), ("log_bsn", gap), ("gps_time", 1e-4)):
         assert ours.meta[key] == pytest.approx(theirs.meta[key], abs=slack, rel=0)
+    incoherent = [table.meta["log_bsn"] - table.meta["log_bci"] for table in (ours, theirs)]
+    assert incoherent[0] == pytest.approx(incoherent[1], abs=0.1)
     assert ours.meta["distmean"] == pytest.approx(theirs.meta["distmean"], rel=0.02)
     first, second = (bayestar.rasterize(table, 8)["PROB"] for table in (ours, theirs))
     assert np.abs(first - second).sum() / 2 < 0.05
