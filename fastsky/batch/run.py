@@ -33,7 +33,7 @@ def run_batch(workload: Workload, ledger: Ledger, cores: int | None) -> list[Rec
 
 def remarks(record: Record) -> Sequence[str]:
     """What to say on standard error when a trigger ends: nothing, as a rule."""
-    if record.status != DONE:
+    if record.status != DONE or record.attempt:
         return failure_lines(record)
     warnings = record.result["warnings"] if log.isEnabledFor(logging.WARNING) else []
     return [f"Warning: {record.key}: {warning}" for warning in warnings]

@@ -103,6 +103,9 @@ class Finder:
         self._taken -= {name.casefold() for name in names}
         return names
 
+    def holds(self, name: str) -> bool:
+        return name.casefold() in self._taken
+
     def _unique(self, wanted: str, item: str) -> str:
         """A file name that stays in the output folder, and is distinct even where case is not."""
         safe = re.sub(r"^[.-]|[/\\\x00-\x1f\x7f\ud800-\udfff]", "_", wanted)

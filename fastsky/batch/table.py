@@ -10,35 +10,49 @@ from fastsky.jobs.ledger import DONE, Ledger, Record
 
 FORMAT_VERSION = 1
 TABLE = "table.csv"
+FIRST = "/first"  # ends the key of a first look
 COLUMNS = (
     *("name", "status", "map", "id", "gps_time", "detectors", "network_snr", "area50_deg2", "area90_deg2"),
     *("ra_deg", "dec_deg", "distance_mpc", "distance_std_mpc", "log_bsn", "log_bci", "effective_samples"),
     *("converged", "seconds", "warnings", "error", "format_version", "warning_codes"),
+    *("first_map", "first_latency", "latency"),
+    *("HasNS", "HasRemnant", "HasMassGap", "HasSSM", "mass1_source", "mass2_source", "chirp_mass_source"),
 )
 
 
 def write_table(failures: Iterable[Record], ledger: Ledger) -> None:
     """The rows of maps come from the ledger, under a lock, so whichever run writes last misses none."""
     with ledger.holding("/table") as scratch:
-        rows = {record.key: _cells(record) for record in failures if record.status != DONE}
+        rows = {record.key: _row(record) for record in failures if record.status != DONE}
+        firsts = {}
         for record in ledger.records():
-            if (
-                record.status == DONE
-                and "map" in record.result
-                and (ledger.output / record.result["map"]).is_file()
-            ):
-                rows[record.key] = _cells(record)
+            result = record.result
+            if not (record.status == DONE and "map" in result and (ledger.output / result["map"]).is_file()):
+                continue
+            if record.key.endswith(FIRST):
+                firsts[record.key.removesuffix(FIRST)] = result
+            else:  # a failure that left the earlier map standing is still told
+                error = rows.get(record.key, {}).get("error") or record.error
+                rows[record.key] = _row(record) | {"error": error}
+        for name, result in firsts.items():
+            row = rows.setdefault(
+                name, {"name": name, "status": "first look", "gps_time": result["gps_time"]}
+            )
+            row |= {"first_map": result["map"], "first_latency": result.get("latency")}
         with (
             atomic_path(ledger.output / TABLE, scratch) as draft,
             draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
         ):
             table = csv.writer(file, lineterminator="\n")
             table.writerow(COLUMNS)
-            table.writerows(rows[name] for name in sorted(rows, key=_natural))
+            table.writerows(_cells(rows[name]) for name in sorted(rows, key=_natural))
 
 
-def _cells(record: Record) -> list[str]:
-    row = {"name": record.key, "status": record.status, "error": record.error, **record.result}
+def _row(record: Record) -> dict[str, Any]:
+    return {"name": record.key, "status": record.status, "error": record.error, **record.result}
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
     return [_cell({**row, "format_version": FORMAT_VERSION}.get(column)) for column in COLUMNS]
 
 

@@ -24,6 +24,9 @@ def batch_options(function: F) -> F:
             "--also", multiple=True, metavar="LIST", help="Beside each map, any of summary,samples,plot."
         ),
         click.option(
+            "--replace", is_flag=True, default=None, help="Let a map from less data replace a finished one."
+        ),
+        click.option(
             "-o", "--output", type=FILE, required=True, metavar="DIR", help="The folder for results."
         ),
         click.argument("sources", nargs=-1, type=FILE, metavar="SOURCE..."),
@@ -42,8 +45,13 @@ def batch_options(function: F) -> F:
     metavar="SECONDS",
     help="With --watch: how long a trigger waits for its frames.  [default: 30]",
 )
+@click.option(
+    "--first-look", is_flag=True, help="With --watch: write NAME.first.multiorder.fits as early as possible."
+)
 @shared_options
-def command(sources: tuple[str, ...], output: str, watch: bool, wait: float | None, **options: Any) -> int:
+def command(
+    sources: tuple[str, ...], output: str, watch: bool, wait: float | None, first_look: bool, **options: Any
+) -> int:
     """Make a map for each trigger in SOURCE, and one table. A rerun does only what is missing or changed.
 
     SOURCE is a folder of trigger files, a folder with one folder for each trigger, a file of many coincs,
@@ -57,6 +65,8 @@ def command(sources: tuple[str, ...], output: str, watch: bool, wait: float | No
     """
     if wait is not None and not (watch and wait >= 0):
         raise click.UsageError("--wait takes a number of seconds, and goes with --watch.")
+    if first_look and not watch:
+        raise click.UsageError("--first-look goes with --watch.")
     with quick_imports():
         from fastsky.batch.run import batch_workload, run_batch
         from fastsky.batch.table import TABLE
@@ -67,7 +77,7 @@ def command(sources: tuple[str, ...], output: str, watch: bool, wait: float | No
         if watch:
             from fastsky.batch.watch import watch as stay
 
-            stay(finder, recipe, ledger, 30 if wait is None else wait)
+            stay(finder, recipe, ledger, 30 if wait is None else wait, first_look)
         workload = batch_workload(finder, recipe, ledger)
         failures = run_batch(workload, ledger, recipe.settings.sampler.threads)
     table, total = Path(output, TABLE), len(workload.jobs)
@@ -87,12 +97,13 @@ def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) ->
     products = tuple(dict.fromkeys(["map", *map(str.lower, split_commas(options.pop("also")))]))
     for unknown in sorted(set(products) - SUFFIXES.keys()):
         raise InputError(f"--also {unknown} is unknown. Choose from summary, samples and plot.")
+    overrule = bool(options.pop("replace", None))
     choices = parse_options(options)
     ignore = [output, f"{output}/condor", f"{output}/stale", *filter(None, [options["config"]])]
     finder = Finder(sources, choices.sources, ignore)
     if Path(output).is_dir():
         check_outputs({"the table": Path(output, TABLE)}, sources)
-    return finder, Recipe(choices.settings, choices.template, products)
+    return finder, Recipe(choices.settings, choices.template, products, overrule)
 
 
 def verdict(failures: Sequence["Record"], what: str) -> int:

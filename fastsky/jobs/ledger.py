@@ -3,8 +3,11 @@
     OUTPUT/.fastsky/records/DIGEST.json    how one job ended
     OUTPUT/.fastsky/scratch/DIGEST/        the unfinished files of a running job
     OUTPUT/.fastsky/claims                 an empty file; a running job locks one byte of it
+    OUTPUT/stale/, stale/2/, ...           every output that has been replaced
 
-The kernel drops a lock when its process dies, so a claim cannot go stale.
+The kernel drops a lock when its process dies, so a claim cannot go stale. A job writes in its scratch folder,
+and only the ledger moves files to the output folder. Their record is put beside them first, so that whoever
+next takes the claim can finish a move that was cut short.
 """
 
 import errno
@@ -13,16 +16,23 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
+from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS
+from fastsky.files.atomic import write_file
+from fastsky.jobs.succession import objection
 
 FORMAT_VERSION = 1
 DONE, BAD_INPUT, FAULT = "done", "bad input", "fault"
+STALE = "stale"
+_STAGE, _JOURNAL = "new", "record.json"  # in a scratch folder
+_SAME_EVENT = 1.0  # seconds within which two triggers' times are those of one signal
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
@@ -31,10 +41,15 @@ class Job:
     key: str  # unique, and the same on every run
     fingerprint: str  # changes whenever the result would
     payload: Any = None  # goes to the work function by pickle
-    outputs: tuple[str, ...] = ()  # files in the output folder; the job is done again if one is missing
+    outputs: tuple[
+        str, ...
+    ] = ()  # in the output folder, the map first; the job is done again if one is missing
     # The stamp of each file that the job reads, by path. A new or changed file makes the job run again.
     # One that has gone does not: low-latency frames expire within minutes.
     inputs: Mapping[str, str] = field(default_factory=dict)
+    gps_ns: int | None = None  # of its trigger, if that can be read
+    waived: tuple[str, ...] = ()  # detectors that the user has disabled
+    overrule: bool = False  # the user wants the new map even if it is made from less
 
 
 @dataclass(frozen=True)
@@ -45,12 +60,19 @@ class Record:
     fingerprint: str
     status: str  # DONE, BAD_INPUT or FAULT
     result: Mapping[str, Any] = field(default_factory=dict)  # what the work function returned
-    error: str = ""
+    error: str = ""  # with DONE: why the map does not follow a later change
     inputs: Mapping[str, str] = field(default_factory=dict)
+    outputs: tuple[str, ...] = ()
+    # The fields of the latest try that left this map standing. Its status is DONE if that settles the matter.
+    attempt: Mapping[str, Any] | None = None
 
     @classmethod
     def of(cls, job: Job, status: str, result: Mapping[str, Any] | None = None, error: str = "") -> Self:
-        return cls(job.key, job.fingerprint, status, result or {}, " ".join(error.splitlines()), job.inputs)
+        error = " ".join(error.splitlines())
+        return cls(job.key, job.fingerprint, status, result or {}, error, job.inputs, job.outputs)
+
+    def answers(self, job: Job) -> bool:
+        return self.fingerprint == job.fingerprint and job.inputs.items() <= self.inputs.items()
 
 
 def digest(*values: Any) -> str:
@@ -103,31 +125,113 @@ class Ledger:
     def outcome(self, job: Job) -> Record | None:
         """The job's record, unless that is of other inputs or its outputs are gone."""
         record = self.read(job.key)
-        if record is None or record.fingerprint != job.fingerprint:
+        if record is None:
             return None
-        if not job.inputs.items() <= record.inputs.items():
-            return None
-        if record.status == DONE and not all((self.output / name).is_file() for name in job.outputs):
-            return None
-        return record
+        if record.answers(job) and (record.status != DONE or self._has(job.outputs)):
+            return record
+        if record.attempt and self._has(job.outputs[:1]):
+            attempt = Record(**record.attempt)
+            if attempt.answers(job) and attempt.status != DONE:
+                return attempt
+            lacking = {name for name in job.outputs if not self._has([name])}
+            if attempt.answers(job) and lacking <= set(attempt.outputs) and not job.overrule:
+                return record
+        return None
 
     def finished(self, job: Job) -> Record | None:
         """The job's record, if it need not run again."""
         record = self.outcome(job)
         return record if record and record.status == DONE else None
 
-    def write(self, job: Job, record: Record) -> None:
-        """Store how a job ended. This process must have claimed it."""
+    def write(self, job: Job, record: Record, source: Path | None = None) -> Record:
+        """Store how a job ended, and put its files in place unless a finished map is better.
+
+        This process must have claimed the job. Its files are in `stage`, or else in `source`. Returns the
+        record to report, which has an `attempt` if it is the earlier map's.
+        """
+        old, stage = self.read(job.key), self.stage(job.key)
+        if old and self._protects(old, job):
+            if kept := self._defend(old, job, record):
+                return kept
+            if "latency" in old.result:  # the time until there first was a map
+                record = replace(record, result={**record.result, "latency": old.result["latency"]})
         if record.status != DONE:
-            # Outputs left from other inputs would pass for this job's, but may be beyond making again.
+            self._empty_stage(job.key)
+        elif source:
             for name in job.outputs:
-                if (self.output / name).is_file():
-                    (self.output / "stale").mkdir(exist_ok=True)
-                    (self.output / name).replace(self.output / "stale" / name)
-        draft = self.scratch(record.key) / "record"
-        fields = {"format_version": FORMAT_VERSION, **asdict(record)}
-        draft.write_text(json.dumps(fields, default=lambda value: value.tolist()))
-        draft.replace(self._record_path(record.key))
+                if (source / name).is_file():
+                    _duplicate(source / name, stage / name)
+        # Outputs left from other inputs would pass for this job's.
+        earlier = {*job.outputs, *(old.outputs if old else ())}
+        if record.status == DONE:
+            earlier -= {name for name in job.outputs[:1] if not (stage / name).is_file()}
+        self._retire([name for name in earlier if self._has([name])], stage)
+        self.amend(record)
+        return record
+
+    def amend(self, record: Record) -> None:
+        """Store a record, and move in the files that its job has staged since `write` accepted it."""
+        scratch = self.scratch(record.key)
+        fields = {"format_version": FORMAT_VERSION, **vars(record)}
+        write_file(scratch / _JOURNAL, json.dumps(fields, default=lambda value: value.tolist()).encode())
+        self._move_in(scratch)
+
+    def _protects(self, old: Record, job: Job) -> bool:
+        """Whether there is a finished map, and it is not of another event that had this name."""
+        if old.status != DONE or "map" not in old.result or not self._has([old.result["map"]]):
+            return False
+        return (
+            job.gps_ns is None or abs(float(old.result["gps_time"]) - job.gps_ns / NANOSECONDS) < _SAME_EVENT
+        )
+
+    def _defend(self, old: Record, job: Job, new: Record) -> Record | None:
+        """Keep the old map if the new try failed or is worse, and return what to report."""
+        gone = not all(map(os.path.exists, old.inputs.keys() - job.inputs.keys()))
+        asked = (
+            old.fingerprint != job.fingerprint
+            or any(old.inputs.get(path, mark) != mark for path, mark in job.inputs.items())
+            or not self._has(job.outputs)
+        )
+        if new.status == DONE:
+            reason = objection(old.result, new.result, waived=job.waived, asked=asked, gone=gone)
+            if job.overrule or not reason:
+                return None
+            note = f"The earlier map is kept, because {reason}. Pass --replace to have the new one."
+        else:
+            note = f"The earlier map is kept. {new.error}"
+        settled = new.status == DONE or (new.status == BAD_INPUT and gone and not job.overrule)
+        attempt = replace(new, status=DONE if settled else new.status, result={}, error=note)
+        # That frames expire is no news, unless it stands in the way of something that the user wants.
+        news = settled and (asked or not gone)
+        kept = replace(old, error=note if news else old.error, attempt=asdict(attempt))
+        self._empty_stage(job.key)
+        self.amend(kept)
+        return replace(kept, error=note if news and not old.error else "") if settled else attempt
+
+    def _retire(self, names: list[str], stage: Path) -> None:
+        """Keep these outputs in the first stale folder that has room. One with a successor never vanishes."""
+        if not names:
+            return
+        folders = (self.output / STALE / (str(number) if number > 1 else "") for number in count(1))
+        folder = next(each for each in folders if not any(os.path.lexists(each / name) for name in names))
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in names:
+            _duplicate(self.output / name, folder / name)
+            if not (stage / name).is_file():
+                (self.output / name).unlink()
+
+    def _move_in(self, scratch: Path) -> None:
+        if (scratch / _JOURNAL).is_file():
+            for path in (scratch / _STAGE).glob("[!.]*"):
+                path.replace(self.output / path.name)
+            (scratch / _JOURNAL).replace(self.folder / "records" / f"{scratch.name}.json")
+
+    def _has(self, names: Iterable[str]) -> bool:
+        return all((self.output / name).is_file() for name in names)
+
+    def _empty_stage(self, key: str) -> None:
+        for path in self.stage(key).iterdir():
+            path.unlink()
 
     def forget(self, key: str) -> None:
         self._record_path(key).unlink(missing_ok=True)
@@ -138,9 +242,18 @@ class Ledger:
         folder.mkdir(exist_ok=True)
         return folder
 
+    def stage(self, key: str) -> Path:
+        """Where a claimed job puts its outputs."""
+        folder = self.scratch(key) / _STAGE
+        folder.mkdir(exist_ok=True)
+        return folder
+
     def claim(self, key: str) -> bool:
         """Take a job, unless another process has it."""
-        return self._lock(digest(key), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        taken = self._lock(digest(key), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if taken:
+            self._tidy(digest(key))
+        return taken
 
     def release(self, key: str) -> None:
         self._release(digest(key))
@@ -150,6 +263,7 @@ class Ledger:
         """Wait for a claim, and yield its scratch folder."""
         self._lock(digest(key), fcntl.LOCK_EX)
         try:
+            self._tidy(digest(key))
             yield self.scratch(key)
         finally:
             self.release(key)
@@ -157,8 +271,13 @@ class Ledger:
     def _record_path(self, key: str) -> Path:
         return self.folder / "records" / f"{digest(key)}.json"
 
+    def _tidy(self, name: str) -> None:
+        scratch = self.folder / "scratch" / name
+        self._move_in(scratch)
+        shutil.rmtree(scratch, ignore_errors=True)
+
     def _release(self, name: str) -> None:
-        shutil.rmtree(self.folder / "scratch" / name, ignore_errors=True)
+        self._tidy(name)
         self._lock(name, fcntl.LOCK_UN)
 
     def _lock(self, name: str, operation: int) -> bool:
@@ -170,3 +289,10 @@ class Ledger:
             if error.errno not in _NO_LOCKS:  # without locks, a lone run still works
                 raise
         return True
+
+
+def _duplicate(path: Path, copy: Path) -> None:
+    with suppress(OSError):
+        copy.hardlink_to(path.resolve())
+        return
+    shutil.copy2(path, copy)

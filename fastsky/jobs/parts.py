@@ -113,14 +113,11 @@ def _listed_jobs(path: Path) -> list[Job]:
 def _adopt(job: Job, record: Record, returned: Ledger, ledger: Ledger) -> None:
     with ledger.holding(job.key):
         if not ledger.finished(job):
-            ledger.forget(job.key)
-            for name in job.outputs if record.status == DONE else ():
-                (returned.output / name).replace(ledger.output / name)
             # Messages should name the user's files, not their copies.
             error = record.error
             for name in job.inputs:
                 error = error.replace(_MIRROR + name, name)
-            ledger.write(job, replace(record, error=error))
+            ledger.write(job, replace(record, error=error), returned.output)
     returned.forget(job.key)
 
 

@@ -19,7 +19,8 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -39,8 +40,10 @@ class Turn:
     """What one job may use."""
 
     threads: int
-    output: Path  # the folder for results
+    output: Path  # for results, which the ledger then moves to the output folder
     scratch: Path  # for unfinished files; removed afterwards, even if the run is killed
+    # Given the result, has the files so far put in place while the job goes on to slower ones.
+    publish: Callable[[Mapping[str, Any]], None] = lambda _: None
 
 
 Work = Callable[[Any, Turn], Mapping[str, Any]]
@@ -52,15 +55,25 @@ class _Worker:
     pipe: Connection
     job: Job | None = None
     threads: int = 0
+    verdict: Record | None = None  # the ledger's, on what the job has published
 
 
 class Pool:
-    """Runs jobs on at most ``cores`` threads in all. With fewer jobs than cores, each gets several."""
+    """Runs jobs on at most ``cores`` threads in all. With fewer jobs than cores, each gets several.
 
-    def __init__(self, work: Work, ledger: Ledger, cores: int | None = None) -> None:
+    `announce` is called as soon as a job's first output is in place.
+    """
+
+    def __init__(
+        self,
+        work: Work,
+        ledger: Ledger,
+        cores: int | None = None,
+        announce: Callable[[Record], None] = lambda _: None,
+    ) -> None:
         self.waiting: deque[Job] = deque()
         self.cores = cores or allowed_threads()
-        self._work, self._ledger = work, ledger
+        self._work, self._ledger, self._announce = work, ledger, announce
         self._workers: list[_Worker] = []
 
     def __enter__(self) -> Self:
@@ -94,8 +107,19 @@ class Pool:
             timeout = 0
         elif self.waiting and self._free_cores():
             timeout = _RETRY_SECONDS if timeout is None else min(timeout, _RETRY_SECONDS)
-        ready = wait([worker.pipe for worker in self._workers if worker.job], timeout)
-        return records + [self._finish(worker) for worker in list(self._workers) if worker.pipe in ready]
+        while True:
+            ready = wait([worker.pipe for worker in self._workers if worker.job], timeout)
+            heard = [self._hear(worker) for worker in list(self._workers) if worker.pipe in ready]
+            records += filter(None, heard)
+            if records or timeout is not None:
+                return records
+
+    def pause(self, paused: bool) -> None:
+        """Make the running jobs give way to something urgent, or go on. Do not `step` in between."""
+        for worker in self._workers:
+            if worker.job and worker.process.pid:
+                with suppress(ProcessLookupError):
+                    os.kill(worker.process.pid, signal.SIGSTOP if paused else signal.SIGCONT)
 
     def _free_cores(self) -> int:
         return self.cores - sum(worker.threads for worker in self._workers)
@@ -116,14 +140,10 @@ class Pool:
                 keys.add(job.key)
                 starting.append(job)
         for index, job in enumerate(starting):
-            # If we die before the new record is written, the old one must not vouch for the new outputs.
-            self._ledger.forget(job.key)
             worker = self._idle_worker()
             worker.job, worker.threads = job, (free + index) // len(starting)
             with suppress(BrokenPipeError):  # a dead worker is found when its pipe is read
-                worker.pipe.send(
-                    (job, Turn(worker.threads, self._ledger.output, self._ledger.scratch(job.key)))
-                )
+                worker.pipe.send((job, worker.threads, self._ledger.stage(job.key)))
         return finished
 
     def _idle_worker(self) -> _Worker:
@@ -143,19 +163,32 @@ class Pool:
         self._workers.append(_Worker(process, ours))
         return self._workers[-1]
 
-    def _finish(self, worker: _Worker) -> Record:
+    def _hear(self, worker: _Worker) -> Record | None:
+        """Store what a worker has sent. Returns the record to report, if its job has ended."""
         job = worker.job
         assert job
         try:
-            record = worker.pipe.recv()
+            record, ended = worker.pipe.recv()
         except (EOFError, ConnectionError):
             code = self._dismiss(worker)
             cause = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
-            record = Record.of(job, FAULT, error=f"The worker process {cause}.")
-        self._ledger.write(job, record)
+            record, ended = Record.of(job, FAULT, error=f"The worker process {cause}."), True
+        verdict = worker.verdict
+        if verdict is None or (record.status != DONE and not verdict.attempt):
+            verdict = self._ledger.write(job, record)
+            if verdict.status == DONE and not verdict.attempt:
+                self._announce(verdict)
+        elif not verdict.attempt:
+            verdict = replace(verdict, result={**record.result, **verdict.result})
+            self._ledger.amend(verdict)
+        if not ended:
+            worker.verdict = verdict
+            with suppress(BrokenPipeError):
+                worker.pipe.send(None)
+            return None
         self._ledger.release(job.key)
-        worker.job, worker.threads = None, 0
-        return record
+        worker.job, worker.threads, worker.verdict = None, 0, None
+        return verdict
 
     def _dismiss(self, worker: _Worker) -> int:
         worker.process.join()
@@ -175,7 +208,14 @@ def _serve(work: Work, pipe: Connection, inherited: list[Connection], parent: in
         log.setLevel(logging.ERROR)  # a warning belongs in its job's result, where it has a name
     with suppress(EOFError, ConnectionError):
         while os.getppid() == parent:
-            pipe.send(_attempt(work, *pipe.recv()))
+            job, threads, stage = pipe.recv()
+            turn = Turn(threads, stage, stage.parent, partial(_publish, pipe, job))
+            pipe.send((_attempt(work, job, turn), True))
+
+
+def _publish(pipe: Connection, job: Job, result: Mapping[str, Any]) -> None:
+    pipe.send((Record.of(job, DONE, result), False))
+    pipe.recv()  # the ledger is at work in the job's folders until then
 
 
 def _attempt(work: Work, job: Job, turn: Turn) -> Record:
@@ -189,7 +229,14 @@ def _attempt(work: Work, job: Job, turn: Turn) -> Record:
 
 
 def failure_lines(record: Record) -> Sequence[str]:
-    return [] if record.status == DONE else [f"Failed: {record.key}: {record.error}"]
+    """A failure, or else the warning that an earlier map was kept."""
+    if record.status != DONE:
+        return [f"Failed: {record.key}: {record.error}"]
+    return (
+        [f"Warning: {record.key}: {record.error}"]
+        if record.error and log.isEnabledFor(logging.WARNING)
+        else []
+    )
 
 
 def run_jobs(

@@ -83,8 +83,8 @@ def test_the_pool_obeys_omp_num_threads(tmp_path, monkeypatch):
 GATED_RUN = """
 import os, sys, time
 from pathlib import Path
-from fastsky.batch.ledger import Job, Ledger
-from fastsky.batch.pool import run_jobs
+from fastsky.jobs.ledger import Job, Ledger
+from fastsky.jobs.pool import run_jobs
 folder = Path(sys.argv[1])
 def work(name, turn):
     (turn.scratch / "draft").write_text(name)

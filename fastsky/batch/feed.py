@@ -1,0 +1,250 @@
+"""What a watcher knows before any trigger comes: which frames there are, their strain, and its spectra."""
+
+import time
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fastsky.batch.chores import Chore, Errand
+from fastsky.batch.coverage import in_gps, signal_span, unbroken
+from fastsky.batch.frames import Changes, Frames
+from fastsky.batch.sources import Sources
+from fastsky.batch.task import quietly, stamp
+from fastsky.conditioning.estimate import estimate_spectrum
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Spectrum, Strain, Template, Trigger
+from fastsky.core.notices import collect_warnings, log
+from fastsky.core.records import record
+from fastsky.files.paths import split_detector
+from fastsky.io.strain.files import StrainFile
+from fastsky.io.strain.pieces import Axis, Span
+from fastsky.io.strain.read import read_strain
+from fastsky.settings import Settings
+
+_HELD = 256  # seconds of strain kept, or more if a spectrum needs more
+_LONGEST_FRAME = 64 * NANOSECONDS  # a longer file is an archive's
+_FEW = 100  # files that take no time to list
+_LISTING_PERIOD = 2.0  # seconds
+_WRITING = 10.0  # seconds for which a frame that cannot be read is followed closely
+_SPECTRUM_STEP = 16 * NANOSECONDS  # of new strain between estimates
+_LOUD = 30.0  # the last seconds of a signal, which must stay out of its spectrum
+_CURRENT = 96 * NANOSECONDS  # the age at which a spectrum is no longer used
+_BROAD = Template(1000, 1000, f_low=10, f_high=2048)  # asks for the whole band, and masks next to nothing
+
+
+@record
+class Block:
+    """One detector's strain in one frame."""
+
+    strain: Strain
+    warnings: tuple[str, ...]
+    arrived: float  # on the monotonic clock
+
+
+@record
+class Estimate:
+    spectrum: Spectrum
+    warnings: tuple[str, ...]
+    end_ns: int  # of the strain that it was made from
+
+
+@record
+class _Unread:
+    prefix: str | None
+    extent: Span
+    seen: float
+    stamp: str = ""  # when it last could not be read
+
+
+class Feed:
+    """Follows the shared --strain arguments. It reads frames only if `hold` is set, or there is no PSD."""
+
+    def __init__(self, shared: Sources, settings: Settings, *, hold: bool) -> None:
+        self.version = 0  # rises with every change
+        self.listed = time.monotonic()  # every file that is older than this is known
+        self.blocks: dict[str, dict[Span, Block]] = defaultdict(dict)  # by detector
+        self._settings, self._channels = settings, shared.get("channel", ())
+        self._estimating = not shared.keys() & {"psd", "asd"}
+        self._reading = hold or self._estimating
+        self._held = round(max(_HELD, settings.conditioning.psd_duration) * NANOSECONDS)
+        self._arguments = [split_detector(argument) for argument in shared.get("strain", ())]
+        self.listings = {pattern: Frames(pattern) for _, pattern in self._arguments}
+        self._unread: dict[str, _Unread] = {}
+        self._estimates: dict[str, deque[Estimate]] = defaultdict(partial(deque, maxlen=12))
+        self._estimated: dict[str, int] = {}  # how far each detector's strain went at the last try
+        self._listing = Errand(self._list, self._take_listing)
+        self._quick_listing = Chore(lambda: self._take_listing(self._list()), 0.01)
+        self._estimation = Errand(self._estimate, self._take_estimates)
+        for pattern, frames in self.listings.items():
+            self._note(pattern, frames.files)
+        self._read(patient=True)
+        self._take_estimates(self._estimate())
+
+    def follow(self) -> None:
+        """Take in the frames that have just come. This is quick."""
+        for pattern, frames in self.listings.items():
+            self._note(pattern, frames.probe())
+        self._read(patient=False)
+
+    def keep_up(self, *, hurry: bool) -> None:
+        """Find frames with unforeseen names, forget those that have expired, and renew the spectra."""
+        self._listing.collect()
+        self._estimation.collect()
+        if sum(len(frames.files) for frames in self.listings.values()) > _FEW:
+            self._listing.send(_LISTING_PERIOD / (2 if hurry else 1))
+        elif hurry or time.monotonic() > self.listed + _LISTING_PERIOD / 4:
+            self._listing.recall()
+            self._quick_listing()
+        if self._due():
+            self._estimation.send(1.0)
+
+    def close(self) -> None:
+        self._listing.recall()
+        self._estimation.recall()
+
+    def strain(self, name: str, span: Span) -> Strain:
+        """The samples held in the span, with NaN where a frame is missing. Some must be held."""
+        blocks = self.blocks[name]
+        parts = [
+            blocks[extent].strain for extent in sorted(blocks) if extent[0] < span[1] and extent[1] > span[0]
+        ]
+        last = parts[-1]
+        parts = [part for part in parts if part.rate == last.rate]
+        places = [round((part.start_ns - parts[0].start_ns) * last.rate / NANOSECONDS) for part in parts]
+        samples = np.full(max(at + len(part.samples) for at, part in zip(places, parts, strict=True)), np.nan)
+        for at, part in zip(places, parts, strict=True):
+            samples[at : at + len(part.samples)] = part.samples
+        gaps = tuple(dict.fromkeys(gap for part in parts for gap in part.gaps))
+        return Strain(samples, parts[0].start_ns, last.rate, f"{name}'s latest frames", gaps)
+
+    def stretches(self, name: str) -> list[Span]:
+        return unbroken(self.blocks[name])
+
+    def spectra(self, trigger: Trigger, *, clean: bool) -> dict[str, Estimate]:
+        """Each detector's latest from before the signal. Unless `clean`, a later or rough one will do."""
+        start, end = signal_span(trigger.template)
+        before = in_gps(trigger, (max(start, end - _LOUD), end))[0]
+        chosen = {}
+        for name, history in self._estimates.items():
+            current = [each for each in history if abs(each.end_ns - before) < _CURRENT]
+            good = [each for each in current if each.end_ns <= before and not each.warnings]
+            if options := good[-1:] or ([] if clean else current[-1:]):
+                chosen[name] = options[0]
+        return chosen
+
+    def _list(self) -> tuple[float, dict[str, Changes]]:
+        return time.monotonic(), {pattern: frames.changes() for pattern, frames in self.listings.items()}
+
+    def _take_listing(self, listing: tuple[float, dict[str, Changes]]) -> None:
+        self.listed = listing[0]
+        for pattern, changes in listing[1].items():
+            self._note(pattern, self.listings[pattern].apply(changes))
+            for path in changes[1]:
+                if path not in self.listings[pattern].files:
+                    self._unread.pop(path, None)
+        self._read(patient=True)
+
+    def _note(self, pattern: str, new: Mapping[str, StrainFile]) -> None:
+        self.version += bool(new)
+        if not (new and self._reading):
+            return
+        oldest, now = self.listings[pattern].end_ns - self._held, time.monotonic()
+        for prefix in [prefix for prefix, given in self._arguments if given == pattern]:
+            for path, file in new.items():
+                wanted = file.detector not in self._settings.input.disable_detectors and (
+                    not prefix or file.detector in (None, prefix)
+                )
+                if wanted and file.extent and oldest < file.extent[1] <= file.extent[0] + _LONGEST_FRAME:
+                    self._unread[path] = _Unread(prefix, file.extent, now)
+
+    def _read(self, *, patient: bool) -> None:
+        """Try each frame that is new or has grown since it proved half-written."""
+        now = time.monotonic()
+        changed = {
+            path: replace(frame, stamp=mark)
+            for path, frame in self._unread.items()
+            if (patient or now < frame.seen + _WRITING) and (mark := stamp(path)) != frame.stamp
+        }
+        self._unread |= changed
+        self._read_together(sorted(changed, key=lambda path: changed[path].extent))
+
+    def _read_together(self, paths: list[str]) -> None:
+        """One call for many frames saves a process for each. If it fails, halving finds the culprit."""
+        frames = [self._unread[path] for path in paths]
+        if not frames:
+            return
+        span = frames[0].extent[0], max(frame.extent[1] for frame in frames)
+        if len(frames) == 1 or span[1] - span[0] <= _LONGEST_FRAME:
+            names = [
+                f"{frame.prefix}:{path}" if frame.prefix else path
+                for path, frame in zip(paths, frames, strict=True)
+            ]
+            try:
+                with quietly(), collect_warnings() as warnings:
+                    strain = read_strain(
+                        names, span, span[1], channels=self._channels, settings=self._settings.input
+                    )
+            except Exception as error:  # not even a reader's bug may stop the watcher
+                log.debug("%s", error)
+            else:
+                for path in paths:
+                    self._hold(path, strain, warnings)
+                return
+        if len(paths) > 1:
+            self._read_together(paths[: len(paths) // 2])
+            self._read_together(paths[len(paths) // 2 :])
+
+    def _hold(self, path: str, read: Mapping[str, Strain], warnings: list[str]) -> None:
+        frame = self._unread.pop(path)
+        start, end = frame.extent
+        owner = next(each.files[path].detector for each in self.listings.values() if path in each.files)
+        for name in read.keys() & {owner or frame.prefix} or read:
+            whole, blocks = read[name], self.blocks[name]
+            axis = Axis(whole.start_ns, whole.rate, len(whole.samples))
+            part = axis.within(frame.extent)
+            if part.stop > part.start:
+                gaps = tuple(gap for gap in whole.gaps if gap[0] < end and gap[1] > start)
+                strain = Strain(whole.samples[part].copy(), axis.time(part.start), whole.rate, path, gaps)
+                own = tuple(each for each in warnings if each.startswith(name) and end == axis.extent[1])
+                blocks[strain.start_ns, axis.time(part.stop)] = Block(strain, own, time.monotonic())
+            for extent in [extent for extent in blocks if extent[1] <= end - self._held]:
+                del blocks[extent]
+        self.version += 1
+
+    def _due(self) -> dict[str, int]:
+        """The detectors whose spectra are out of date, and how far their strain goes."""
+        if not self._estimating or self._estimated.get("") == self.version:
+            return {}
+        due = {}
+        for name, blocks in self.blocks.items():
+            history, end = self._estimates[name], max(blocks, default=(0, 0))[1]
+            young = not history or history[-1].warnings
+            if end >= self._estimated.get(name, 0) + (2 * NANOSECONDS if young else _SPECTRUM_STEP):
+                due[name] = end
+        if not due:
+            self._estimated[""] = self.version
+        return due
+
+    def _estimate(self) -> list[tuple[str, int, Estimate | None]]:
+        settings, found = self._settings.conditioning, []
+        for name, end in self._due().items():
+            strain = self.strain(name, (end - round(settings.psd_duration * NANOSECONDS), end))
+            # Its padding ends where the strain does, so that all of the strain is used.
+            trigger = Trigger(end - round((settings.padding + signal_span(_BROAD)[1]) * NANOSECONDS), _BROAD)
+            try:
+                with quietly(), collect_warnings() as warnings:
+                    spectrum = estimate_spectrum(name, strain, trigger, settings)
+            except InputError:
+                found.append((name, end, None))
+            else:
+                found.append((name, end, Estimate(spectrum, tuple(warnings), end)))
+        return found
+
+    def _take_estimates(self, found: list[tuple[str, int, Estimate | None]]) -> None:
+        for name, end, estimate in found:
+            self._estimated[name] = end
+            self._estimates[name].extend([estimate] if estimate else [])
+        self.version += bool(found)

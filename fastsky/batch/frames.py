@@ -1,0 +1,100 @@
+"""The files of one strain argument, searchable by time, and kept current without listing them again."""
+
+import os
+import re
+from bisect import bisect_left, insort
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from fastsky.batch.sources import absolute
+from fastsky.core.errors import InputError
+from fastsky.io.strain.files import StrainFile, list_files, named_file
+from fastsky.io.strain.pieces import Span
+
+_SERIES = re.compile(r"(.*-)([0-9]{1,10})-([0-9]{1,9})(\.[^/]+)", re.DOTALL)
+_EXPECTED = range(-8, 3)  # frames around the latest of a series, since some come out of order
+Changes = tuple[dict[str, StrainFile], list[str], str]  # files that are new, paths that have gone, any error
+
+
+class Frames:
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+        self.files: dict[str, StrainFile] = {}  # by absolute path
+        self.problem = ""  # why there are none
+        self._untimed: dict[str, None] = {}
+        self._timed: list[tuple[Span, str]] = []
+        self._longest = 0
+        self._latest: dict[tuple[str, int, str], int] = {}  # of each series of names: its last start
+        self._expected: list[str] | None = None
+        self.apply(self.changes())
+
+    @property
+    def detectors(self) -> set[str | None]:
+        return {file.detector for file in self.files.values()}
+
+    @property
+    def end_ns(self) -> int:
+        return self._timed[-1][0][1] if self._timed else 0
+
+    def within(self, span: Span) -> dict[str, StrainFile]:
+        first, last = (
+            bisect_left(self._timed, ((time, 0), "")) for time in (span[0] - self._longest, span[1])
+        )
+        timed = [path for extent, path in self._timed[first:last] if extent[1] > span[0]]
+        return {path: self.files[path] for path in [*self._untimed, *timed]}
+
+    def changes(self) -> Changes:
+        """List the files, which is slow, and say how they differ from those known."""
+        try:
+            found = {absolute(file.path): file for file in list_files(self.pattern)}
+        except InputError as error:
+            return {}, list(self.files), str(error)
+        same = {
+            path for path, file in self.files.items() if path in found and found[path].extent == file.extent
+        }
+        new = {path: file for path, file in found.items() if path not in same}
+        return new, [path for path in self.files if path not in same], ""
+
+    def apply(self, changes: Changes) -> dict[str, StrainFile]:
+        """Returns the files that were not known."""
+        new, gone, self.problem = changes
+        for path in gone:
+            if extent := self.files.pop(path).extent:
+                del self._timed[bisect_left(self._timed, (extent, path))]
+            self._untimed.pop(path, None)
+        new = {path: file for path, file in new.items() if path not in self.files}
+        for path, file in new.items():
+            self.files[path] = file
+            if not file.extent:
+                self._untimed[path] = None
+                continue
+            insort(self._timed, (file.extent, path))
+            self._longest = max(self._longest, file.extent[1] - file.extent[0])
+            if name := _SERIES.fullmatch(path):
+                series = name[1], int(name[3]), name[4]
+                self._latest[series] = max(self._latest.get(series, 0), int(name[2]))
+            self._expected = None
+        return new
+
+    def probe(self) -> dict[str, StrainFile]:
+        """Look for the names that should come next, and return those that have."""
+        if self._expected is None:
+            self._latest = dict(sorted(self._latest.items(), key=lambda item: item[1])[-16:])
+            names = [
+                f"{head}{start + step * length}-{length}{tail}"
+                for (head, length, tail), start in self._latest.items()
+                for step in _EXPECTED
+            ]
+            folder = Path(self.pattern).is_dir()
+            self._expected = [
+                name
+                for name in names
+                if name not in self.files and (folder or fnmatchcase(name, self.pattern))
+            ]
+        new = {
+            name: named_file(Path(name), listed=True) for name in self._expected if os.access(name, os.F_OK)
+        }
+        if not new:
+            return {}
+        self._expected = None
+        return self.apply((new, [], ""))
