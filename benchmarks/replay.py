@@ -1,4 +1,4 @@
-"""Play strain into a folder as one-second frames, and see what `fastsky batch --watch --first-look` makes of it.
+"""Play strain into a folder as one-second frames, for `fastsky batch --watch --first-look`.
 
     recordings   real events, in real time
     latency      simulated events, each beside a fresh `fastsky localize`; this needs a quiet machine
