@@ -21,6 +21,7 @@ _LENGTHS = ((4.0, 11), (2.0, 9), (1.0, 9))  # seconds in a piece, and the fewest
 _OVERLAP_LOSS = 1.056  # half-overlapping Hann pieces that are worth one independent piece
 _BIN_LOSS = 1.94  # neighbouring Hann bins that are worth one independent bin
 _QUIETEST = 1e-51  # 1/Hz: below any detector yet planned
+_BUCKET = 250.0  # Hz: above this, band-passed strain may hold nothing
 
 
 def estimate_spectrum(
@@ -57,10 +58,11 @@ def estimate_spectrum(
     )
     power *= power
     typical = median(power.T)
-    if not (typical.min() > 0 and _QUIETEST < median(typical) < PLAUSIBLE[1]):
+    level = float(median(typical[frequencies < max(_BUCKET, 4 * template.f_low)]))
+    if not (typical.min() > 0 and _QUIETEST < level < PLAUSIBLE[1]):
         raise InputError(
             f"{name} has no PSD, and its strain ({strain.source}) does not hold detector noise to estimate "
-            f"one from: its level is {float(median(typical)):.0e} /Hz. {advice}, or check the channel."
+            f"one from: its level is {level:.0e} /Hz. {advice}, or check the channel."
         )
 
     clean = ~_signal_track(template, starts[nearest], seconds, frequencies)

@@ -49,6 +49,11 @@ def with_template(event, **changes):
     return replace(event, trigger=replace(event.trigger, template=replace(event.trigger.template, **changes)))
 
 
+def late(event, seconds):
+    gps_ns = event.trigger.gps_ns + round(seconds * NANOSECONDS)
+    return replace(event, trigger=replace(event.trigger, gps_ns=gps_ns))
+
+
 def added(event, name, samples):
     return with_strain(event, name, samples=event.strain[name].samples + samples)
 
