@@ -33,9 +33,9 @@ class Panels:
     edges: Reals  # (panel + 1,), Hz
 
     @classmethod
-    def over(cls, band: Band) -> Self:
+    def over(cls, band: Band, ratio: float = _RATIO) -> Self:
         low, high = band.first * band.step, (band.first + band.count) * band.step
-        count = max(math.ceil(math.log(high / low, _RATIO)), _FEWEST)
+        count = max(math.ceil(math.log(high / low, ratio)), _FEWEST)
         return cls(band, np.geomspace(low, high, count + 1))
 
     @cached_property

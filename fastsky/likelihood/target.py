@@ -49,6 +49,7 @@ class Target:
     columns: Callable[[Integers, Reals], Columns] = phase_column
     model: Mapping[str, Any] = field(default_factory=dict)  # for the summary: what made this target
     plain: "Target | None" = None  # the same data with nothing marginalised, from which LOGBCI is taken
+    converged: bool = True  # whether enough of the realisations carry weight
 
     def only(self, detector: int) -> Self:
         """The same signal model with one detector's data."""

@@ -21,6 +21,10 @@ def build_target(
     data: ConditionedData, calibration: Mapping[str, Envelope], settings: Settings
 ) -> tuple[Target, Template]:
     """The posterior for the sampler, and the template that it was built around."""
+    if settings.model.full:
+        from fastsky.marginals.full.target import full_target
+
+        return full_target(data, None, calibration, settings)
     build = _dominant if known_dominant(data.template) else _with_modes
     target, template = build(data, calibration, settings)
     return _marked_refined(target, template) if settings.model.refines else target, template
@@ -75,15 +79,19 @@ def _with_modes(
     basis = fit_basis(data)
     if basis.layout.dominant:
         return _dominant(data, calibration, settings)
-    if settings.model.refines:
-        from fastsky.marginals.intrinsic.polish import refine_modes
+    if "intrinsic" in settings.model.marginalize:
+        from fastsky.marginals.full.target import full_target
+
+        return full_target(data, basis.layout, calibration, settings)
+    if settings.model.refine:
+        from fastsky.marginals.full.target import refine_modes
 
         data = refine_modes(data, basis.layout, settings)
         basis = fit_basis(data)
     model = ModeModel.of(data, basis, settings)
     density = viewing_angle_density(model, settings)
     if settings.model.marginals(bool(calibration)):
-        from fastsky.marginals.marginal_views import marginal_view_target
+        from fastsky.marginals.modes import target_with_curves
 
-        return marginal_view_target(data, model, density, calibration, settings), data.template
+        return target_with_curves(data, model, density, calibration, settings), data.template
     return model.target(density.lattice(model.affordable(model.angle_count))), data.template

@@ -1,7 +1,7 @@
 """Targets for harmonics and precession, where each realisation fixes the viewing angle of the binary."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,15 +26,13 @@ _RESOLVED = 12  # angles that must share the posterior before its estimate is tr
 
 @dataclass(frozen=True)
 class Variants:
-    """A basis's overlaps under each draw of the calibration, the spectrum, and the masses and spins."""
+    """A basis's overlaps under each draw of the calibration and the spectrum."""
 
     # For each, C(t) as (detector, time, basis) and the Gram matrices. All together they would fill the
     # memory, so they may be made one by one as they are used.
     overlaps: Iterable[tuple[Complexes, Complexes]]
     log_prior: Reals  # each variant's share of the prior: (variant,)
     log_noise: Reals | None = None  # (variant,)
-    time_shift: Reals | None = None  # (variant,), seconds
-    parameters: Mapping[str, Reals] = field(default_factory=dict)  # columns of the samples: (variant,)
 
 
 @dataclass(frozen=True)
@@ -100,11 +98,10 @@ class ModeModel:
         # A variant's share of the prior is divided among its angles.
         log_prior = angles.log_prior + (variants.log_prior + np.log(count / np.bincount(chosen)))[chosen]
 
-        template, parameters = self.basis.template, variants.parameters
+        template = self.basis.template
 
         def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
             table = {"inclination": angles.inclination[realisation], "phase": orbital_phase}
-            table |= {name: values[chosen[realisation]] for name, values in parameters.items()}
             if template.precessing:
                 table |= turned_spins(template, orbital_phase - angles.azimuth[realisation])
             return table
@@ -121,7 +118,6 @@ class ModeModel:
             orders=self.layout.orders,
             log_prior=log_prior,
             log_noise=None if variants.log_noise is None else variants.log_noise[chosen],
-            time_shift=None if variants.time_shift is None else variants.time_shift[chosen],
             columns=columns,
             model={**self.details, "realisations": count},
         )

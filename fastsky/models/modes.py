@@ -41,10 +41,10 @@ class Mode(NamedTuple):
 
 
 QUADRUPOLE = (Mode(2, 2),)
-_USUAL = (*QUADRUPOLE, Mode(2, 1), Mode(3, 3), Mode(3, 2), Mode(4, 4))
+USUAL_MODES = (*QUADRUPOLE, Mode(2, 1), Mode(3, 3), Mode(3, 2), Mode(4, 4))
 _ALL = tuple(Mode(degree, order) for degree in range(2, 7) for order in range(degree, 0, -1))
 # The sets to try, shortest first. LAL does not say which modes an approximant holds.
-_PRECESSING_SETS = (QUADRUPOLE, _USUAL, (*_USUAL, Mode(4, 3), Mode(5, 5)))
+_PRECESSING_SETS = (QUADRUPOLE, USUAL_MODES, (*USUAL_MODES, Mode(4, 3), Mode(5, 5)))
 _ALIGNED_SETS = (*_PRECESSING_SETS, _ALL)
 
 
@@ -127,7 +127,7 @@ def fit_basis(data: ConditionedData) -> Basis:
     """
     template, band, weights = data.template, data.band, data.weights.sum(axis=0)
     separable, waveforms = _separable(template), list[Complexes]()
-    for modes in (_USUAL,) if separable else _PRECESSING_SETS if template.precessing else _ALIGNED_SETS:
+    for modes in (USUAL_MODES,) if separable else _PRECESSING_SETS if template.precessing else _ALIGNED_SETS:
         layout = Layout(modes, template.precessing)
         design = _probe(template, band, layout, waveforms, 1 if separable else _enough(layout) + 1)
         misfit = np.array(waveforms)
@@ -151,7 +151,7 @@ def fit_functions(template: Template, band: Band, layout: Layout) -> Complexes:
 
     if not _separable(template):
         return fit(layout)
-    return np.concatenate([fit(Layout((mode,), True), _only(mode)) for mode in layout.modes])
+    return np.concatenate([fit(Layout((mode,), True), options_for([mode])) for mode in layout.modes])
 
 
 def turned_spins(template: Template, turn: Reals | float) -> dict[str, Reals]:
@@ -179,11 +179,12 @@ def _separable(template: Template) -> bool:
     return template.precessing and template.waveform == "IMRPhenomXPHM"
 
 
-def _only(mode: Mode) -> Any:
-    """LAL's options for a waveform of this mode alone."""
+def options_for(modes: Iterable[Mode]) -> Any:
+    """LAL's options for a waveform of these modes alone."""
     options, chosen = lal.CreateDict(), lalsim.SimInspiralCreateModeArray()
-    for order in (mode.order, -mode.order):
-        lalsim.SimInspiralModeArrayActivateMode(chosen, mode.degree, order)
+    for degree, order in modes:
+        lalsim.SimInspiralModeArrayActivateMode(chosen, degree, order)
+        lalsim.SimInspiralModeArrayActivateMode(chosen, degree, -order)
     lalsim.SimInspiralWaveformParamsInsertModeArray(options, chosen)
     return options
 

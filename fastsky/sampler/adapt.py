@@ -27,7 +27,7 @@ def adapt(problem: Problem, engine: Engine, effective_samples: float) -> tuple[J
     job = Job.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
     steps, tries = _FIRST_STEPS, 0
     while True:
-        job, tally = _run_in_range(job, engine, steps)
+        job, tally = run_in_range(job, engine, steps)
         log.debug(
             "inverse temperature %.3g: %.0f effective of %d calls", beta, tally.effective_samples, tally.calls
         )
@@ -48,7 +48,7 @@ def next_job(job: Job, tally: Tally, beta: float, cells: int) -> Job:
     return Job.of(job.problem, proposal, beta, job.log_scale + (beta - job.beta) * job.problem.snr**2 / 2)
 
 
-def _run_in_range(job: Job, engine: Engine, steps: int) -> tuple[Job, Tally]:
+def run_in_range(job: Job, engine: Engine, steps: int) -> tuple[Job, Tally]:
     """One run, repeated with another scale if its weights fell outside the range of float32."""
     for _ in range(8):
         sums = Sums.empty(job.proposal)

@@ -93,7 +93,15 @@ def sample(problem: Problem, settings: SamplerSettings) -> Chains:
         )
     seconds = perf_counter() - started
     return Chains(
-        problem, job.proposal.mesh, tally, states, r_hat, converged, engine.calls, engine.name, seconds
+        problem,
+        job.proposal.mesh,
+        tally,
+        states,
+        r_hat,
+        converged and problem.target.converged,
+        engine.calls,
+        engine.name,
+        seconds,
     )
 
 

@@ -85,13 +85,16 @@ def kernel(job: Job, steps: Steps, sums: Sums, kept: Reals) -> None:
             sums.peak[:] = np.maximum(sums.peak, new[LOG_WEIGHT])
             if taken % steps.stride == 0:
                 kept[:, taken // steps.stride - 1] = sums.state
-        _tally(moves, sums)
+        _tally(moves, sums, 480 if job.problem.harmonics else 60)
 
 
-def _tally(moves: Moves, sums: Sums) -> None:
-    """Every proposal, accepted or not, adds its weight to the map and to the next proposal."""
+def _tally(moves: Moves, sums: Sums, reach: float) -> None:
+    """Every proposal, accepted or not, adds its weight to the map and to the next proposal.
+
+    `reach` bounds the log weights of realisations.
+    """
     weight = np.exp(np.clip(moves.state[LOG_WEIGHT], -60, 60))
     for column, values in enumerate((1.0, weight, weight**2, *(weight * moves.distance))):
         np.add.at(sums.sky[:, column], moves.cell, values)
     np.add.at(sums.time, moves.bin, weight)
-    np.add.at(sums.realisation, moves.realisation, weight)
+    np.add.at(sums.realisation, moves.realisation, np.exp(np.clip(moves.state[LOG_WEIGHT], -reach, reach)))

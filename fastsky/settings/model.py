@@ -37,6 +37,11 @@ class ModelSettings:
     precession: str = "harmonics"  # one of PRECESSION_FORMS
     precession_tolerance: float = 1e-3  # relative error at which the Chebyshev forms are cut
 
+    full: bool = False  # integrate over masses, all six spin components and the inclination
+    # Of masses and spins, with `full`, harmonics or precession: how many must count, and when to give up.
+    effective_draws: int = 1500
+    max_draws: int = 60_000
+
     def __post_init__(self) -> None:
         for name in self.marginalize:
             if name not in MARGINALS:
@@ -59,7 +64,7 @@ class ModelSettings:
     @property
     def refines(self) -> bool:
         """The prior on masses and spins is set around the best fit, so summing over them refines too."""
-        return self.refine or "intrinsic" in self.marginalize
+        return self.refine or "intrinsic" in self.marginals()
 
     @property
     def neutron_star_spin(self) -> float:
@@ -68,7 +73,7 @@ class ModelSettings:
 
     def marginals(self, have_envelopes: bool = False) -> tuple[str, ...]:
         """What is marginalised, given whether the user supplied a calibration envelope."""
-        implied = ("calibration",) if have_envelopes else ()
+        implied = ("calibration",) * have_envelopes + ("intrinsic",) * self.full
         return tuple(name for name in MARGINALS if name in self.marginalize + implied)
 
 
@@ -84,5 +89,7 @@ _RANGES = {
     "min_mass": (0, 1000),
     "max_spin": (0.001, 1),
     "max_neutron_star_spin": (0.001, 1),
+    "effective_draws": (50, 100_000),
+    "max_draws": (200, 2_000_000),
     "precession_tolerance": (1e-8, 0.1),
 }

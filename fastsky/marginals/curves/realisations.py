@@ -1,6 +1,6 @@
 """Joint realisations of calibration, noise spectrum, masses and spins, and their overlaps with the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -77,6 +77,15 @@ class Curves:
         if self.priors.spectrum is None or self.spectrum is None:
             return np.ones((len(self), 1, len(frequencies)))
         return np.exp(self.priors.spectrum.log_scale(self.spectrum, frequencies))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name, value in vars(parts[0]).items()
+            if isinstance(value, np.ndarray)
+        }
+        return replace(parts[0], **arrays)
 
     def take(self, index: Integers | slice) -> Self:
         """These realisations, each with the share of the prior that it has now."""

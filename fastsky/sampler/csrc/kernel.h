@@ -171,9 +171,11 @@ INLINE void weigh_move(const Job *job, Move *move) {
 }
 
 /* Every proposal, accepted or not, adds its weight to the map and to the next proposal. */
-INLINE void tally(const Job *job, const Move *move, const Sums *out) {
-    float weights[WIDTH];
+INLINE void tally(const Job *job, int harmonics, const Move *move, const Sums *out) {
+    float weights[WIDTH], roots[WIDTH];
     store(weights, exponential(move->state[LOG_WEIGHT]));
+    /* Draws of masses and spins differ by more than a float can hold, so theirs is the 8th power of one. */
+    if (harmonics && job->realisations > 1) store(roots, exponential(0.125f * move->state[LOG_WEIGHT]));
     for (int lane = 0; lane < WIDTH; lane++) {
         double weight = weights[lane], *sums = out->totals + SUMS * move->cell[lane];
         sums[COUNT] += 1;
@@ -182,7 +184,9 @@ INLINE void tally(const Job *job, const Move *move, const Sums *out) {
         sums[DISTANCE] += weight * move->integral[1][lane];
         sums[DISTANCE_SQUARED] += weight * move->integral[2][lane];
         out->totals[out->first_bin + move->bin[lane]] += weight;
-        if (job->realisations > 1) out->totals[out->first_realisation + move->realisation[lane]] += weight;
+        if (job->realisations == 1) continue;
+        if (harmonics) weight = roots[lane], weight *= weight, weight *= weight, weight *= weight;
+        out->totals[out->first_realisation + move->realisation[lane]] += weight;
     }
 }
 
@@ -210,7 +214,7 @@ INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
                 UNROLLED for (int k = 0; k < FIELDS; k++) state[k] = where(accept, proposed[k], state[k]);
                 accepted -= (bits)accept;
                 peak = larger(proposed[LOG_WEIGHT], peak);
-                tally(job, moves + n, out);
+                tally(job, harmonics, moves + n, out);
                 if (--due) continue;
                 for (int k = 0; k < FIELDS; k++) store(kept + k * field, state[k]);
                 kept += CHAINS;
