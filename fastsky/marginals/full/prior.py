@@ -14,7 +14,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.event import INTRINSIC_NAMES, MASS_RANGE
-from fastsky.marginals.intrinsic.prior import NEUTRON_STAR_MASS, _spin_weights as spin_weights, stretch
+from fastsky.marginals.intrinsic.prior import NEUTRON_STAR_MASS, spin_weights, stretch
 
 # ASYMMETRY is a share of its bound. SPIN2 is the quantile of the lighter body's aligned spin, and the PLANEs
 # those of the in-plane spins given the aligned ones. COSINE and AZIMUTH place the observer about the total
