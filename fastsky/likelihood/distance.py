@@ -162,11 +162,21 @@ def draw_distances(
     likeliest = np.clip(snr, least, most)
     low = np.log(np.maximum(least, likeliest - _SIGMAS))
     span = np.log(np.minimum(most, likeliest + _SIGMAS)) - low
-    nodes = 128
-    optimal = np.exp(low[:, None] + span[:, None] * (np.arange(nodes) + 0.5) / nodes)
-    profile = log_profile(snr[:, None], optimal, free_phase)
-    mass = np.exp(profile - profile.max(axis=1, keepdims=True)) * prior.density(amplitude[:, None] / optimal)
+    # In single precision and without np.interp, since the source's properties wait for ten thousand of these.
+    nodes, single = 128, np.float32
+    rho, start, step = (values.astype(single)[:, None] for values in (snr, low, span / nodes))
+    log_optimal = start + step * (np.arange(nodes, dtype=single) + 0.5)
+    optimal = np.exp(log_optimal)
+    log_mass = -0.5 * (optimal - rho) ** 2 - (prior.power + 1) * log_optimal
+    if free_phase:
+        y, bessel = rho * optimal, _bessel_table()[1].astype(single)
+        log_mass += bessel.take(((len(bessel) - 1) / (1 + y) + 0.5).astype(np.int32))
+        log_mass -= 0.5 * np.log(1 + 2 * math.pi * y)
+    if prior.cosmology:
+        log_mass += np.interp(np.log(amplitude * prior.unit)[:, None] - log_optimal, *_comoving_share())
+    mass = np.exp(np.maximum(log_mass - log_mass.max(axis=1, keepdims=True), -60))
     held = np.cumsum(mass, axis=1)
     level = uniform * held[:, -1]
     at = np.arange(len(snr)), (held < level[:, None]).sum(axis=1)
-    return amplitude * np.exp(-low - span * (at[1] + 1 - (held[at] - level) / mass[at]) / nodes)
+    within = np.clip((held[at] - level) / mass[at], 0, 1)
+    return amplitude * np.exp(-low - span * (at[1] + 1 - within) / nodes)

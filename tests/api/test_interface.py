@@ -12,6 +12,7 @@ PARAMETERS = {
     "load_settings": "config overrides",
     "read_event": "trigger strain psd asd channel calibration settings template coinc_id",
     "write_results": "localization map_path summary samples plot settings scratch",
+    "to_bytes": "localization product settings",
     "Event": "trigger strain spectra calibration warnings read_seconds",
     "Trigger": "gps_ns template id singles",
     "Template": "mass1 mass2 spin1x spin1y spin1z spin2x spin2y spin2z approximant f_low f_high f_ref",
