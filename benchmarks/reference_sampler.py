@@ -19,8 +19,8 @@ from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.marginals.curves.calibration import CalibrationPrior
 from fastsky.marginals.curves.spectrum import SpectrumPrior
-from fastsky.marginals.intrinsic.prior import NAMES, MassPrior
-from fastsky.marginals.intrinsic.scan import Alignment
+from fastsky.marginals.intrinsic.aligned_waveforms import own_waveform, waveforms
+from fastsky.marginals.intrinsic.prior import NAMES, MassPrior, values_of
 from fastsky.waveforms.generate import polarisations
 
 Population = dict[str, np.ndarray]  # every array has the particles along its first axis
@@ -30,6 +30,25 @@ _ANGLES = [RA, PHASE, SPIN_ANGLE]
 _TWO_PSI = 2 * np.pi * np.arange(64) / 64
 _NODES, _NODE_WEIGHTS = (x.astype(np.float32) for x in np.polynomial.legendre.leggauss(20))
 _SKY_MOVES = 3  # for each move that needs a new waveform
+
+
+class Alignment:
+    """The turn of the orbit and the delay that bring a nearby template's dominant mode into step."""
+
+    def __init__(self, data: ConditionedData) -> None:
+        self.template, self.frequencies = data.template, np.geomspace(*data.band.frequencies[[0, -1]], 512)
+        self.reference = own_waveform(data.template, self.frequencies)
+        smooth = np.interp(self.frequencies, data.band.frequencies, data.weights.sum(axis=0))
+        self.weights = smooth * self.frequencies
+
+    def __call__(self, template: Template) -> tuple[float, float]:
+        own = waveforms(self.template, values_of(template)[None], self.frequencies)[0]
+        product = own * self.reference.conj()
+        if np.count_nonzero(product) < 3:
+            return 0.0, 0.0
+        weights = np.sqrt(self.weights * np.abs(product))
+        slope, offset = np.polyfit(self.frequencies, np.unwrap(np.angle(product)), 1, w=weights)
+        return -offset / 2, slope / (2 * np.pi)
 
 
 @dataclass(frozen=True)

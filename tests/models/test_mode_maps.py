@@ -12,11 +12,11 @@ from fastsky.conditioning.condition import condition
 from fastsky.core.detectors import Network
 from fastsky.dsp.timegrid import TimeGrid, interpolate
 from fastsky.likelihood import direct
-from fastsky.marginals import marginal_views
+from fastsky.marginals import modes
 from fastsky.marginals.build import build_target
 from fastsky.marginals.curves.fit import CurveFit
-from fastsky.marginals.intrinsic import neighbours
-from fastsky.marginals.intrinsic.scan import shortened
+from fastsky.marginals.curves.realisations import Curves
+from fastsky.marginals.full.population import Population
 from fastsky.marginals.pooling import enough_realisations
 from fastsky.models.mode_model import ModeModel
 from fastsky.models.modes import fit_basis
@@ -73,7 +73,7 @@ def test_lal_alone_recomputes_each_rows_likelihood(template, form, name):
 
 @pytest.mark.parametrize("changes", [{"approximant": "IMRPhenomXHM"}, {"spin1x": 1e-3}])
 def test_views_give_the_plain_posterior_where_they_add_nothing(changes, monkeypatch):
-    """ViewingAngles sample the inclination and phase by quite another route, so this checks their prior."""
+    """Viewing angles sample the inclination and phase by quite another route, so this checks their prior."""
     plain = Template(30, 25, f_high=256)
     event, _ = observed(plain, snr=14)
     if "approximant" in changes:  # a basis with harmonics, but faint ones
@@ -108,21 +108,26 @@ def test_combinations_match_the_direct_likelihood(template, marginalize, monkeyp
     """The samples do not hold the curves, so the target is evaluated here with the curves that it drew."""
     drawn, draw = [], CurveFit.draw
     monkeypatch.setattr(CurveFit, "draw", lambda *given: drawn.append(draw(*given)) or drawn[-1])
-    monkeypatch.setattr(neighbours, "_MOST_BATCHES", 2)
-    monkeypatch.setattr(neighbours, "_POOLS", 1)
-    monkeypatch.setattr(marginal_views, "enough_realisations", lambda batch, *_: batch())
-    monkeypatch.setattr("fastsky.marginals.intrinsic.polish.refine_modes", lambda data, *_: data)
+    monkeypatch.setattr(modes, "enough_realisations", lambda batch, *_: batch())
+    populations, finish = [], Population.target
+    monkeypatch.setattr(Population, "target", lambda self: populations.append(self) or finish(self))
     event, truth = observed(template)
     data = condition(event, settings().conditioning)
-    target, _ = build_target(data, {}, settings(marginalize=marginalize, realisations=128))
+    target, _ = build_target(
+        data, {}, settings(marginalize=marginalize, realisations=128, effective_draws=50)
+    )
     assert f"marginalised over {', '.join(marginalize)}" in target.model["name"]
-    (curves,) = drawn
+    curves, chosen = Curves.joined(drawn), np.arange(0, 128, 9)
+    if populations:
+        curves = curves.take(populations[-1]._pool.members // 2)
+        chosen = np.argsort(-survey(target, settings().prior, settings().sampler).log_weights)[:600:20]
     gain, scale = curves.gain(data.band.frequencies), curves.scale(data.band.frequencies)
     best = -np.inf
-    for index in range(0, 128, 9):
+    for index in chosen:
         fast, phase = along_the_orbit(target, index, truth.source)
         row = {name: value[0] for name, value in target.columns(np.array([index]), np.array([phase])).items()}
         time = truth.source.time + (0 if target.time_shift is None else target.time_shift[index])
+        time += (target.gps_ns - data.gps_ns) * 1e-9
         own = index % len(curves)
         signal = gain[own] * direct.signal(data, asdict(truth.source) | row | {"time": time})
         wanted = np.sum(data.weights * scale[own] * ((data.strain - signal / 2) * signal.conj()).real)
@@ -197,16 +202,6 @@ def test_refinement_regains_the_true_templates_likelihood(template):
     data = condition(missed, settings().conditioning)
     for row in rows(runs[2].samples, 3):
         assert row["log_likelihood"] == pytest.approx(direct.log_likelihood(data, row), abs=0.1)
-
-
-def test_shortened_data_keep_the_likelihood():
-    event, truth = observed(PRECESSING, rate=4096)
-    data = condition(event, settings().conditioning)
-    short, source = shortened(data), asdict(truth.source)
-    assert short.band.count < data.band.count / 3
-    assert direct.log_likelihood(short, source) == pytest.approx(
-        direct.log_likelihood(data, source), rel=0.02
-    )
 
 
 def test_the_plain_model_imports_no_other():

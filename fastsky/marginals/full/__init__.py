@@ -1,1 +1,1 @@
-"""Masses, spins and viewing angle of a signal with harmonics or precession, by adaptive importance sampling."""
+"""Masses, spins and viewing angle with harmonics or precession, by adaptive importance sampling."""

@@ -1,7 +1,7 @@
 """Population Monte Carlo: rounds of draws, each from a proposal fitted to all the draws before it.
 
 Every draw is weighted against the mixture of all the proposals (Cornuet et al. 2012), so none is wasted.
-While a few draws hold nearly all of the weight, the proposal is fitted to flattened weights, which anneals it.
+While a few draws hold nearly all of the weight, the proposal is fitted to flattened weights: annealing.
 """
 
 import math
@@ -163,9 +163,9 @@ class Population:
             batch.series, batch.gram, (self.draws.log_shares + self.draws.log_likelihood).ravel(), self._rng
         )
 
-    def _resolve(self, points: Reals) -> None:
+    def _resolve(self, points: Reals, share: float = 0.1) -> None:
         nodes = self._waveforms.summary.nodes
-        finer = nodes.resolving(self.prior.parameters(points))
+        finer = nodes.resolving(self.prior.parameters(points), share)
         if finer is not nodes:
             self._waveforms.summary = SummaryData.on(finer)
 
@@ -173,12 +173,12 @@ class Population:
         """Evaluate again, on finer panels, the realisations kept for which the expansion was poor."""
         pool, draws = self._pool, self.draws
         weights = draws.weights
-        poor = np.flatnonzero((draws.errors > 2 * TOLERANCE**2) & (weights > 1e-6))
+        poor = np.flatnonzero((draws.errors > 2 * TOLERANCE**2) & (weights > 2e-5))
         poor = np.intersect1d(poor, pool.members // 2)
         if not len(poor):
             return
         log.info("Evaluating %d draws again", len(poor))
-        self._resolve(draws.points[poor[np.argsort(-draws.errors[poor] * weights[poor])[:PILOT]]])
+        self._resolve(draws.points[poor[np.argsort(-draws.errors[poor] * weights[poor])[:PILOT]]], 0)
         curves = Curves.joined(self._curves)
         for first in range(0, len(poor), self._waveforms.most):
             some = poor[first : first + self._waveforms.most]

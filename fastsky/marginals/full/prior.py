@@ -72,7 +72,7 @@ class BinaryPrior:
         return np.column_stack([masses, spins, inclination])
 
     def points_at(self, values: Reals, rng: np.random.Generator) -> Reals:
-        """Points with these masses and aligned spins (point, 4), heavier first, and the rest from the prior."""
+        """Points with these masses and aligned spins (point, 4), heavier first; the rest from the prior."""
         (mass1, mass2, spin1, spin2), points = values.T, rng.random((len(values), self.dimensions))
         asymmetry = (mass1 - mass2) / (mass1 + mass2)
         weight1, weight2 = spin_weights(asymmetry)

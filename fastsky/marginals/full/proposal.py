@@ -5,7 +5,7 @@ exactly wherever the data say nothing. From the other two, a polynomial in the r
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
@@ -141,6 +141,9 @@ class Mixture:
             np.vstack([means, np.tile(mean, (len(wings), 1))]),
             np.concatenate([_widened(covariances, _POWER), [_widened(whole, power) for power in powers]]),
         )
+
+    def widened(self, power: float) -> Self:
+        return replace(self, covariances=_widened(self.covariances, power))
 
     def draw(self, count: int, rng: np.random.Generator) -> Reals:
         """Points (point, dimension), some of which may lie outside the prior."""

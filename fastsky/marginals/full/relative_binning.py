@@ -18,7 +18,6 @@ from fastsky.models.best_fit import BestFit
 from fastsky.models.modes import Layout
 
 TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L
-_POOR_SHARE = 0.1
 _MOST_NODES = 2048
 _UNIT = 1e-20  # keeps waveforms at 1 Mpc, and their products, within single precision
 _SCAN = np.linspace(-6, 6, 41)  # times about the first guess, in units of one over the bandwidth
@@ -69,13 +68,14 @@ class Nodes:
         ratios *= phasor(-2 * np.pi * np.outer(delays, frequencies))[:, None]
         return ratios, delays
 
-    def resolving(self, parameters: Reals) -> Self:
-        """With the panels split until the expansion holds for nearly all of these binaries."""
-        nodes = self
-        while len(nodes.panels.frequencies) < _MOST_NODES:
+    def resolving(self, parameters: Reals, share: float = 0.1) -> Self:
+        """With the panels split until the expansion holds for all but this share of these binaries."""
+        # Where LAL's waveform has a step no nodes will do, so a strict call may only treble them.
+        nodes, most = self, _MOST_NODES if share else min(3 * len(self.power), _MOST_NODES)
+        while len(nodes.power) < most:
             errors = nodes.errors(nodes.ratios(parameters, np.ones((1, 1, 1), np.complex64))[0])
             poor = errors[errors.sum(axis=1) > TOLERANCE**2]
-            if len(poor) <= _POOR_SHARE * len(errors):
+            if len(poor) <= share * len(errors):
                 break
             blame = np.minimum(poor, TOLERANCE**2).mean(axis=0)
             nodes = self.of(self.reference, nodes.panels.split(blame >= 0.5 * blame.max()))

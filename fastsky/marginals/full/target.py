@@ -37,6 +37,7 @@ from fastsky.settings import Settings
 from fastsky.waveforms.generate import aligned
 
 _START_POWER = 0.6  # the first proposal follows the dominant mode's likelihood to this power
+_TRUSTED_SNR = 14.0  # in a louder signal, what the dominant mode lacks moves its fit by more than its width
 _ROOM = (1.5, 2.0)  # the bounds on chirp mass reach this factor below and above the dominant mode's
 _RULED_OUT = 36  # times at which the network's SNR^2 is this far below its peak
 _PANEL_RATIO = 2.4  # before any is split
@@ -58,10 +59,11 @@ def full_target(
     if not settled:
         warn(
             "not-converged",
-            f"THE DRAWS OF MASSES AND SPINS HAVE NOT CONVERGED: {draws.effective:,.0f} of {model.effective_draws:,} "
-            f"count after {len(weights):,}. The map may be too narrow or wrong. Raise model.max_draws.",
+            f"THE DRAWS OF MASSES AND SPINS HAVE NOT CONVERGED: {draws.effective:,.0f} of "
+            f"{model.effective_draws:,} count after {len(weights):,}. The map may be too narrow or wrong. "
+            "Raise model.max_draws.",
         )
-    error = math.sqrt(draws.errors[systematic(weights, 200, sampler.rng)].max())
+    error = math.sqrt(np.quantile(draws.errors, 0.995, weights=weights, method="inverted_cdf"))
     if error > 4 * TOLERANCE:
         warn("expansion-error", f"The expansion over masses and spins is off by up to {error:.1g} in ln L.")
     bounds = replace(sampler.start.prior, chirp_mass=prior.chirp_mass)
@@ -151,7 +153,7 @@ class _Sampler:
         )
         typical = float(np.exp(np.average(np.log(data.band.frequencies), weights=power.sum(axis=0))))
         prior = self._prior(heavier_first if layout else None, typical)
-        self.first = self._first_proposal(prior)
+        self.first = self._first_proposal(prior).widened(min(1, (_TRUSTED_SNR / max(fit.snr, 1)) ** 2))
         nodes = Nodes.of(reference, panels).resolving(
             prior.parameters(self.first.within_prior(PILOT, self.rng)[0])
         )
@@ -227,7 +229,7 @@ def _dominant_mode(template: Template) -> Template:
 
 
 def _full_model(best: Template) -> tuple[Template, Layout]:
-    """Two neutron stars have nearly equal masses, and so faint harmonics, for far longer than the data hold."""
+    """Two neutron stars have nearly equal masses, and so harmonics too faint to be worth their cost."""
     if max(best.mass1, best.mass2) < NEUTRON_STAR_MASS:
         name = "IMRPhenomXP_NRTidalv2" if best.tidal else "IMRPhenomXP"
         return replace(best, approximant=name), Layout(QUADRUPOLE, precessing=True)
@@ -258,7 +260,7 @@ def _grid(
     first, last = possible[0] - margin, possible[-1] + margin
     window = max(first - EARTH_LIGHT_TIME, wide.window[0]), min(last + EARTH_LIGHT_TIME, wide.window[1])
     # Higher harmonics, and lighter binaries, turn faster than the best fit's dominant mode.
-    step = spectrum.step(snr, REALISATION_TOLERANCE) / (1.3 if len(layout.orders) > 1 else 1.1)
+    step = spectrum.step(snr, REALISATION_TOLERANCE) / (1.45 if len(layout.orders) > 1 else 1.1)
     start = max(first - travel.max(), window[0] - EARTH_LIGHT_TIME) - 2 * step
     end = min(last + travel.max(), window[1] + EARTH_LIGHT_TIME) + 2 * step
     return TimeGrid(
