@@ -18,7 +18,7 @@ _NEGLIGIBLE = 22  # in ln L, below the loudest point
 class Quadrature:
     """Sums over arrival time, inclination and polarisation on grids, and over distance by a table."""
 
-    def __init__(self, data: ConditionedData) -> None:
+    def __init__(self, data: ConditionedData, finer: float = 1) -> None:
         h0, frequencies = face_on(data.template, data.band), data.band.frequencies
         self.sigma = np.sqrt(data.weights @ np.abs(h0) ** 2)
         times = np.linspace(-0.075, 0.075, 5001)
@@ -39,7 +39,7 @@ class Quadrature:
         self.arrivals = steps[power > power.max() - 2 * _NEGLIGIBLE]
 
         # Two detectors that are nearly blind to one polarisation squeeze a loud signal's peak in orientation.
-        fineness = self.snr * (2.5 if len(self.sites) == 2 and self.snr > 30 else 1)
+        fineness = finer * self.snr * (2.5 if len(self.sites) == 2 and self.snr > 30 else 1)
         cosine, weights = np.polynomial.legendre.leggauss(int(1.3 * fineness) + 10)
         psi = np.linspace(0, np.pi / 2, int(0.8 * fineness) + 6, endpoint=False)[:, None]
         plus, cross = (1 + cosine**2) / 2, -1j * cosine

@@ -109,12 +109,15 @@ class Search:
     snr_threshold: float = 12.0  # on the observed network SNR
     bank_match: float | None = None  # report the best of a bank with this minimal match; None: the truth
     psd_seconds: int | None = None  # estimate the PSD from this much other noise; None: the true PSD
+    snr_ceiling: float | None = None  # louder events are passed over too
 
     def __post_init__(self) -> None:
         if not 8 <= self.snr_threshold < math.inf:
             raise InputError(
                 f"snr_threshold = {self.snr_threshold:g} must be 8 or more: noise alone reaches less."
             )
+        if self.snr_ceiling is not None and not self.snr_ceiling > self.snr_threshold:
+            raise InputError(f"snr_ceiling = {self.snr_ceiling:g} must lie above snr_threshold.")
         if self.bank_match is not None and not 0.5 <= self.bank_match <= 0.995:
             raise InputError(f"bank_match = {self.bank_match:g} must lie between 0.5 and 0.995.")
         if self.psd_seconds is not None and not 16 <= self.psd_seconds <= 4096:

@@ -88,7 +88,7 @@ class Detections:
                 self.bank.nearest(template, _TEMPLATES_TRIED) if self.bank else [(_unturned(template), 1.0)]
             )
             trigger = MatchedFilter(event).best_trigger(each for each, _ in nearest)
-            if observed_snr(trigger) >= self.search.snr_threshold:
+            if self.search.snr_threshold <= observed_snr(trigger) < (self.search.snr_ceiling or math.inf):
                 by_detector = dict(zip(self.detectors, snr.tolist(), strict=True))
                 truth = Truth(template, source, gps_ns + round(source.time * NANOSECONDS), by_detector)
                 return self._deliver(rng, replace(event, trigger=trigger)), truth
