@@ -5,7 +5,6 @@ from fastsky.core.event import Template
 from fastsky.likelihood.overlaps import Overlaps, matched_filter
 from fastsky.likelihood.target import Target
 from fastsky.settings.prior import PriorSettings
-from fastsky.waveforms.generate import face_on
 
 _DOMINANT_ONLY = frozenset(
     {"IMRPhenomXAS", "IMRPhenomXAS_NRTidalv2", "IMRPhenomD", "IMRPhenomD_NRTidalv2", "TaylorF2"}
@@ -18,7 +17,7 @@ def known_dominant(template: Template) -> bool:
 
 
 def dominant_overlaps(data: ConditionedData, prior: PriorSettings) -> Overlaps:
-    return matched_filter(data, face_on(data.template, data.band), prior.time_window)
+    return matched_filter(data, data.waveform, prior.time_window)
 
 
 def dominant_target(overlaps: Overlaps) -> Target:

@@ -40,8 +40,11 @@ class Population:
     approximant: str | None = None
     f_low: float = 20.0  # Hz
     f_high: float | None = None  # Hz
+    isotropic_spin: float | None = None  # in place of the ranges: isotropic, and uniform in size up to this
 
     def __post_init__(self) -> None:
+        if self.isotropic_spin is not None and not 0 < self.isotropic_spin < 1:
+            raise InputError(f"population.isotropic_spin = {self.isotropic_spin:g} must lie between 0 and 1.")
         for name in INTRINSIC_NAMES:
             low, high = getattr(self, name)
             if not low <= high:
@@ -56,6 +59,10 @@ class Population:
     def draw(self, rng: np.random.Generator) -> Template:
         """One binary, the heavier body first, with the in-plane spins turned together by a random angle."""
         values = {name: float(rng.uniform(*getattr(self, name))) for name in INTRINSIC_NAMES}
+        for body in "12" if self.isotropic_spin else "":
+            spin = rng.standard_normal(3)
+            spin *= rng.uniform(0, self.isotropic_spin or 0) / np.linalg.norm(spin)
+            values |= {f"spin{body}{axis}": value for axis, value in zip("xyz", spin.tolist(), strict=True)}
         if values["mass2"] > values["mass1"]:
             values = {name.translate(str.maketrans("12", "21")): value for name, value in values.items()}
         template = self._template(values)
@@ -64,10 +71,16 @@ class Population:
     def extremes(self) -> list[Template]:
         """Aligned-spin binaries that include nearly the loudest and the longest."""
         masses = itertools.product(np.linspace(*self.mass1, 4).tolist(), np.linspace(*self.mass2, 4).tolist())
+        fastest = self.isotropic_spin
+        spins = (
+            [(-fastest, -fastest), (fastest, fastest)]
+            if fastest
+            else [*zip(self.spin1z, self.spin2z, strict=True)]
+        )
         return [
             self._template({"mass1": first, "mass2": second, "spin1z": spin1z, "spin2z": spin2z})
             for first, second in set(masses)
-            for spin1z, spin2z in zip(self.spin1z, self.spin2z, strict=True)
+            for spin1z, spin2z in spins
         ]
 
 

@@ -47,7 +47,7 @@ class Waveforms:
     def batch(self, parameters: Reals, curves: Curves) -> Batch:
         count = len(parameters)
         batch = Batch(self._series[: 2 * count], self._gram[: 2 * count], *shared_array((2, count)))
-        sign = np.resize(np.float32([1, -1]), self._gram.shape[-1])
+        sign = np.resize(np.array([1, -1], np.float32), self._gram.shape[-1])
 
         def work(piece: int) -> None:
             rows = slice(piece * _CHUNK, (piece + 1) * _CHUNK)

@@ -39,7 +39,8 @@ def harmonics(template: Template, layout: Layout, parameters: Reals, frequencies
     made[:, ~np.isfinite(made).all(axis=(0, 2, 3))] = 0
     if template.waveform in _SEPARABLE or len(orders) == 1:
         return made
-    return np.tensordot(np.exp(-1j * np.outer(orders, [phase for phase, _ in calls])) / len(orders), made, 1)
+    turns = np.exp(-1j * np.outer(orders, [phase for phase, _ in calls]))
+    return np.einsum("mk,k...->m...", turns / len(orders), made)
 
 
 def _fill(pairs: Complexes, parameters: Reals, phase: float, common: tuple[Any, ...]) -> None:

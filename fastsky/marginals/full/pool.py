@@ -33,7 +33,7 @@ class Pool:
         held, first = len(self.members), len(log_weights) - len(series)
         members = np.append(self.members, np.arange(first, len(log_weights)))
         log_chance = np.append(self.log_chance, np.zeros(len(series)))
-        keep = np.arange(len(members))
+        keep: Integers = np.arange(len(members))
         if len(members) > self.capacity:
             keep, more = thin(log_weights[members] - log_chance, self.capacity, rng)
             log_chance[keep] += more

@@ -76,9 +76,8 @@ class Population:
         self._pool = Pool(len(blank.detectors), summary.nodes.reference.grid.count, 2 * len(blank.orders))
         self._proposals: list[tuple[Mixture, float]] = []  # each with ln of its number of draws
         self._curves: list[Curves] = []
-        self.draws = Draws(
-            np.empty((0, prior.dimensions)), *np.empty((2, 0)), np.empty((0, 2)), *np.empty((2, 0))
-        )
+        none = np.empty(0)
+        self.draws = Draws(np.empty((0, prior.dimensions)), none, none, np.empty((0, 2)), none, none)
 
     @property
     def terms(self) -> int:

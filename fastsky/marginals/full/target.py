@@ -201,7 +201,7 @@ class _Sampler:
             bounds.max_asymmetry,
             model.max_spin,
             slow,
-            held and (complex(held.spin1x, held.spin1y), complex(held.spin2x, held.spin2y)),
+            (complex(held.spin1x, held.spin1y), complex(held.spin2x, held.spin2y)) if held else None,
             self.template.reference_frequency,
             f_typical,
         )
