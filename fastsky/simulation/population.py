@@ -123,6 +123,7 @@ class Search:
     bank_match: float | None = None  # report the best of a bank with this minimal match; None: the truth
     psd_seconds: int | None = None  # estimate the PSD from this much other noise; None: the true PSD
     snr_ceiling: float | None = None  # louder events are passed over too
+    max_chirp_mass: float | None = None  # so are those whose reported template is heavier
 
     def __post_init__(self) -> None:
         if not 8 <= self.snr_threshold < math.inf:
@@ -131,6 +132,8 @@ class Search:
             )
         if self.snr_ceiling is not None and not self.snr_ceiling > self.snr_threshold:
             raise InputError(f"snr_ceiling = {self.snr_ceiling:g} must lie above snr_threshold.")
+        if self.max_chirp_mass is not None and not self.max_chirp_mass > 0:
+            raise InputError(f"max_chirp_mass = {self.max_chirp_mass:g} must be above 0.")
         if self.bank_match is not None and not 0.5 <= self.bank_match <= 0.995:
             raise InputError(f"bank_match = {self.bank_match:g} must lie between 0.5 and 0.995.")
         if self.psd_seconds is not None and not 16 <= self.psd_seconds <= 4096:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Spectrum, Template
+from fastsky.core.masses import chirp_mass, effective_spin
 from fastsky.simulation.injection import band_weights
 from fastsky.simulation.population import Population
 from fastsky.simulation.signal import polarisations
@@ -20,8 +21,7 @@ _RECENT = 400
 
 def as_searched(template: Template) -> Template:
     """The same masses, with both bodies at the effective aligned spin."""
-    total = template.mass1 + template.mass2
-    spin = (template.mass1 * template.spin1z + template.mass2 * template.spin2z) / total
+    spin = effective_spin(template.mass1, template.mass2, template.spin1z, template.spin2z)
     return replace(aligned(template), spin1z=spin, spin2z=spin)
 
 
@@ -31,8 +31,9 @@ def _whitened(template: Template, spectrum: Spectrum) -> tuple[Complexes, float]
     wave = polarisations(template, frequencies)[0] * np.sqrt(
         band_weights(template, [spectrum], frequencies)[0]
     )
-    chirp_mass = (template.mass1 * template.mass2) ** 0.6 / (template.mass1 + template.mass2) ** 0.2
-    return (wave / np.linalg.norm(wave)).astype(np.complex64), chirp_mass ** (-5 / 3)
+    return (wave / np.linalg.norm(wave)).astype(np.complex64), chirp_mass(template.mass1, template.mass2) ** (
+        -5 / 3
+    )
 
 
 def _matches(wave: Complexes, others: Complexes) -> Reals:

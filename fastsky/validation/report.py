@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 SIGNIFICANCE = 0.01  # the chance that reliable maps fail any test of a run
 COLUMNS = {"sky": "searched_prob", "distance": "searched_prob_dist", "volume": "searched_prob_vol"}
 _HEADINGS = "campaign,analysis,events,p(sky),p(dist),p(vol),in 50%,in 90%,area90,searched"
-_JUDGED = ("sky", "distance")
+PARAMETERS = {name: f"rank_{name}" for name in ("chirp_mass", "mass_ratio", "chi_eff", "inclination")}
 
 Row = Mapping[str, Any]
 
@@ -34,7 +34,7 @@ class Line:
     missing: int  # failed, or not run
     unconverged: int
     warned: int
-    p_values: Mapping[str, float]  # by the keys of COLUMNS
+    p_values: Mapping[str, float]  # by the keys of COLUMNS, and of PARAMETERS where those are tested
     inside50: float  # the share of sources inside the 50% sky region
     inside90: float
     median_area90: float  # deg^2
@@ -60,7 +60,11 @@ def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, c
         missing=planned - len(rows),
         unconverged=sum(not row["converged"] for row in rows),
         warned=sum(bool(row["warnings"]) for row in rows),
-        p_values={key: float(kstest(column(rows, name), "uniform").pvalue) for key, name in COLUMNS.items()},
+        p_values={
+            key: float(kstest(column(rows, name), "uniform").pvalue)
+            for key, name in (COLUMNS | PARAMETERS).items()
+            if name in rows[0]
+        },
         inside50=float(np.mean(sky <= 0.5)),
         inside90=float(np.mean(sky <= 0.9)),
         median_area90=float(np.median(column(rows, "area90"))),
@@ -86,7 +90,7 @@ def write_report(campaign: Campaign, records: Iterable[Record | None], folder: P
         atomic_path(folder / f"{campaign.name}.csv") as path,
         path.open("w", encoding="utf-8", newline="") as file,
     ):
-        table = csv.DictWriter(file, list(results[0]))
+        table = csv.DictWriter(file, list({name: None for row in results for name in row}))
         table.writeheader()
         table.writerows(row for found in rows.values() for row in found)
     with atomic_path(folder / f"{campaign.name}.json") as path:
@@ -99,11 +103,15 @@ def write_report(campaign: Campaign, records: Iterable[Record | None], folder: P
 
 def threshold(lines: Sequence[Line]) -> float:
     """The p-value below which one test fails: Bonferroni's share of the significance."""
-    return SIGNIFICANCE / (len(_JUDGED) * max(1, sum(not line.control for line in lines)))
+    return SIGNIFICANCE / max(2, sum(len(_judged(line)) for line in lines if not line.control))
+
+
+def _judged(line: Line) -> list[str]:
+    return [key for key in line.p_values if key != "volume"]
 
 
 def problems(line: Line, limit: float) -> list[str]:
-    found = [f"{key} bends" for key in _JUDGED if line.p_values[key] < limit]
+    found = [f"{key} bends" for key in _judged(line) if line.p_values[key] < limit]
     return found + [f"{line.missing} missing"] * bool(line.missing)
 
 
@@ -119,13 +127,14 @@ def format_table(lines: Sequence[Line]) -> str:
     for line in lines:
         verdict = ", ".join(problems(line, limit)) or "straight"
         rows.append([
-            line.campaign, line.analysis, str(line.events), *(f"{p:.2g}" for p in line.p_values.values()),
+            line.campaign, line.analysis, str(line.events), *(f"{p:.2g}" for p in map(line.p_values.get, COLUMNS)),
             f"{line.inside50:.1%}", f"{line.inside90:.1%}", f"{line.median_area90:.0f}",
             f"{line.median_searched_area:.0f}", verdict + " (control)" * line.control,
         ])  # fmt: skip
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    note = (
-        f"Areas are medians in deg2. Sky or distance bends at p < {limit:.2g} ({SIGNIFICANCE:.0%} for all)."
-    )
+    for line in lines:
+        if more := [f"p({key}) {line.p_values[key]:.2g}" for key in PARAMETERS if key in line.p_values]:
+            table.append(f"{line.campaign} {line.analysis}: {', '.join(more)}")
+    note = f"Areas are medians in deg2. A line bends at p < {limit:.2g} ({SIGNIFICANCE:.0%} for all)."
     return "\n".join([*table, note, "Passed." if passed(lines) else "FAILED."])

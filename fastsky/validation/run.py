@@ -23,7 +23,7 @@ from fastsky.validation.bank import Bank, place_templates
 from fastsky.validation.campaign import Campaign
 from fastsky.validation.detections import Detections
 from fastsky.validation.report import Line, write_report
-from fastsky.validation.scores import score
+from fastsky.validation.scores import parameter_ranks, score
 from fastsky.waveforms.generate import aligned
 
 
@@ -37,6 +37,7 @@ class Trial:
     analysis: str
     settings: Settings
     dominant_mode: bool
+    parameters: bool = False
 
     def event(self) -> tuple[Event, Truth]:
         """The same for every analysis, on any number of cores."""
@@ -86,11 +87,23 @@ def campaign_jobs(campaign: Campaign, cache: Path | None = None) -> list[Job]:
     for name, analysis in campaign.analyses.items():
         settings = campaign.settings(name)
         fingerprint = digest(
-            __version__, campaign.seed, parts, noise, settings.changes(), analysis.dominant_mode
+            __version__,
+            campaign.seed,
+            parts,
+            noise,
+            settings.changes(),
+            analysis.dominant_mode,
+            analysis.parameters,
         )
         for index in range(campaign.count(name)):
             trial = Trial(
-                sources[index % len(sources)], campaign.seed, index, name, settings, analysis.dominant_mode
+                sources[index % len(sources)],
+                campaign.seed,
+                index,
+                name,
+                settings,
+                analysis.dominant_mode,
+                analysis.parameters,
             )
             jobs.append(Job(f"{campaign.name}/{name}/{index}", fingerprint, trial))
     return jobs
@@ -120,6 +133,11 @@ def run_event(trial: Trial, turn: Turn) -> dict[str, Any]:
         **{name: getattr(truth.template, name) for name in ("mass1", "mass2")},
         "converged": found.converged,
         "warnings": " ".join(found.warnings),
+        **(
+            parameter_ranks(found.samples, asdict(truth.template) | asdict(source))
+            if trial.parameters
+            else {}
+        ),
     }
 
 

@@ -1,12 +1,15 @@
 """Where a known source lies in a sky map. The definitions are those of ligo.skymap's crossmatch."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from fastsky.core.arrays import Reals
+from fastsky.core.masses import chirp_mass, effective_spin
 from fastsky.observing.regions import Regions
 from fastsky.skymap.skymap import SkyMap
 
@@ -21,6 +24,24 @@ class Score:
     searched_area: float  # deg^2
     area50: float
     area90: float
+
+
+def parameter_ranks(samples: Mapping[str, Reals], truth: Mapping[str, Any]) -> dict[str, float]:
+    """The share of the samples below the true value. What the samples lack was held at the truth's."""
+
+    def derived(table: Mapping[str, Any]) -> dict[str, Any]:
+        masses = table["mass1"], table["mass2"]
+        return {
+            "rank_chirp_mass": chirp_mass(*masses),
+            "rank_mass_ratio": np.minimum(*masses) / np.maximum(*masses),
+            "rank_chi_eff": effective_spin(*masses, table["spin1z"], table["spin2z"]),
+            "rank_inclination": table["inclination"],
+        }
+
+    true = derived(truth)
+    return {
+        name: float(np.mean(values < true[name])) for name, values in derived({**truth, **samples}).items()
+    }
 
 
 def _second_moment(mu: Reals, sigma: Reals, distance: Reals | float) -> Reals:

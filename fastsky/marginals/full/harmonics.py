@@ -9,6 +9,7 @@ import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Template
+from fastsky.core.masses import chirp_mass
 from fastsky.dsp.band import Band
 from fastsky.marginals.intrinsic.aligned_waveforms import own_waveform
 from fastsky.models.modes import Layout, options_for
@@ -75,8 +76,7 @@ class Carriers:
         low, high = band.first * band.step, (band.first + band.count) * band.step
         frequencies = np.geomspace(2 * low / max(orders), 2 * high / min(orders), _CARRIER_POINTS)
         waveform = own_waveform(replace(template, f_ref=frequencies[0]), frequencies)
-        chirp_mass = (template.mass1 * template.mass2) ** 0.6 / (template.mass1 + template.mass2) ** 0.2
-        leading = -3 / 128 * (np.pi * lal.MTSUN_SI * chirp_mass) ** (-5 / 3)
+        leading = -3 / 128 * (np.pi * lal.MTSUN_SI * chirp_mass(template.mass1, template.mass2)) ** (-5 / 3)
         newtonian = leading * frequencies ** (-5 / 3)
         phase = newtonian + np.unwrap(np.angle(waveform * np.exp(-1j * newtonian)))
         size = np.abs(waveform) * frequencies ** (7 / 6)

@@ -14,6 +14,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.event import INTRINSIC_NAMES, MASS_RANGE
+from fastsky.core.masses import chirp_mass
 from fastsky.marginals.intrinsic.prior import NEUTRON_STAR_MASS, spin_weights, stretch
 
 # ASYMMETRY is a share of its bound. SPIN2 is the quantile of the lighter body's aligned spin, and the PLANEs
@@ -76,7 +77,7 @@ class BinaryPrior:
         (mass1, mass2, spin1, spin2), points = values.T, rng.random((len(values), self.dimensions))
         asymmetry = (mass1 - mass2) / (mass1 + mass2)
         weight1, weight2 = spin_weights(asymmetry)
-        points[:, CHIRP] = 0.6 * np.log(mass1 * mass2) - 0.2 * np.log(mass1 + mass2)
+        points[:, CHIRP] = np.log(chirp_mass(mass1, mass2))
         points[:, SPIN_TERM] = weight1 * spin1 + weight2 * spin2
         points[:, ASYMMETRY] = asymmetry / self.max_asymmetry
         points[:, SPIN2] = np.interp(spin2 / self._limits(values[:, :2])[:, 1], *self._quantiles)
