@@ -14,8 +14,9 @@ from astropy.time import Time
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from fastsky.api.results import write_results
+from fastsky.api.results import to_bytes, write_results
 from fastsky.core.errors import InputError
+from fastsky.core.event import INTRINSIC_NAMES
 from fastsky.files.atomic import atomic_path, check_outputs
 from fastsky.io.products.fits import map_bytes, utc
 from fastsky.io.products.summary import summary_text
@@ -187,3 +188,26 @@ def test_an_input_is_known_under_another_name(tmp_path):
     (tmp_path / "other").hardlink_to(tmp_path / "in")
     with pytest.raises(InputError, match="would overwrite the input"):
         check_outputs({"-o": tmp_path / "other"}, [tmp_path / "in"])
+
+
+def test_bytes_are_what_the_files_hold(written):
+    result, chosen = named("17"), load_settings(None, {"prior": {"max_distance": 12345}})
+    assert to_bytes(result, "summary", settings=chosen) == (written / "s.json").read_bytes()
+    with fits.open(io.BytesIO(to_bytes(result, settings=chosen))) as hdus:
+        assert "12345" in str(hdus[1].header["HISTORY"])
+        np.testing.assert_array_equal(hdus[1].data, fits.getdata(written / "m.multiorder.fits"))
+    with pytest.raises(InputError, match="map, summary, samples, png"):
+        to_bytes(result, "fits")
+
+
+def test_full_samples_give_their_reference_frequency_and_a_picture_of_the_source(tmp_path):
+    from ligo.skymap.io import read_samples
+
+    rng = np.random.default_rng(0)
+    varied = {name: rng.uniform(0.1, 0.5, 10_000) * (40 if "mass" in name else 1) for name in INTRINSIC_NAMES}
+    samples, model = localization().samples | varied, {"marginalize": ["intrinsic"]}
+    result = replace(localization(), _draw_samples=lambda: samples, model=model)
+    write_results(result, tmp_path / "m.fits", samples=tmp_path / "s.hdf5")
+    assert set(read_samples(str(tmp_path / "s.hdf5"))["f_ref"]) == {25}
+    picture = to_bytes(result, "svg").decode()
+    assert all(label in picture for label in ("Source mass 1", "Effective spin", "Inclination", "HasNS"))

@@ -13,7 +13,9 @@ FORMAT_VERSION = 1
 
 def samples_bytes(localization: Localization) -> bytes:
     """The whole file. It is made in memory, since HDF5's file locks fail on some shared disks."""
-    columns = localization.samples
+    columns, template = localization.samples, localization.template
+    if "spin1x" in columns:  # PESummary looks for it here, and in-plane spins mean nothing without it
+        columns = columns | {"f_ref": np.full(len(columns["ra"]), template.reference_frequency)}
     table = np.empty(len(columns["ra"]), [(name, "<f8") for name in columns])
     for name, values in columns.items():
         table[name] = values
@@ -21,7 +23,6 @@ def samples_bytes(localization: Localization) -> bytes:
     with h5py.File(buffer, "w") as file:
         file.attrs.update(format_version=FORMAT_VERSION, creator=f"fastsky {__version__}")
         dataset = file.create_dataset("posterior_samples", data=table)
-        template = localization.template
         dataset.attrs.update(
             approximant=template.waveform, f_low=template.f_low, f_ref=template.reference_frequency
         )
