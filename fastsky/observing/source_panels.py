@@ -30,7 +30,7 @@ def mass_panel(parameters: Mapping[str, Reals], axes: Any) -> None:
 
 def spin_panel(parameters: Mapping[str, Reals], axes: Any) -> None:
     spin = parameters["chi_eff"]
-    axes.hist(spin, 25, _span(spin), histtype="stepfilled", facecolor=(COLOUR, 0.25), edgecolor=COLOUR)
+    axes.hist(spin, 25, range=_span(spin), histtype="stepfilled", facecolor=(COLOUR, 0.25), edgecolor=COLOUR)
     axes.set(xlim=_span(spin), xlabel="Effective spin", ylabel="Probability density", yticks=[])
     axes.set_title(_quoted(spin, "z.2f"), size=9)
 

@@ -208,6 +208,6 @@ def test_full_samples_give_their_reference_frequency_and_a_picture_of_the_source
     samples, model = localization().samples | varied, {"marginalize": ["intrinsic"]}
     result = replace(localization(), _draw_samples=lambda: samples, model=model)
     write_results(result, tmp_path / "m.fits", samples=tmp_path / "s.hdf5")
-    assert set(read_samples(str(tmp_path / "s.hdf5"))["f_ref"]) == {25}
+    assert set(read_samples(str(tmp_path / "s.hdf5"))["fref"]) == {25}
     picture = to_bytes(result, "svg").decode()
     assert all(label in picture for label in ("Source mass 1", "Effective spin", "Inclination", "HasNS"))

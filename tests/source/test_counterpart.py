@@ -18,7 +18,7 @@ from tests.helpers.cli import QUICK, refuse, simulated, succeed, write_inputs
 Quadrature = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/quadrature.py"))["Quadrature"]
 NGC_4993 = 197.4488, -23.3839
 # The quadrature takes the data as they come.
-AS_GIVEN = {"find_signal": False, "correct_drift": False}
+AS_GIVEN = {"find_signal": False, "drift_correction": False}
 
 
 def run(event, place, effective_samples=200_000, **model):

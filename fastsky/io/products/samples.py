@@ -14,8 +14,8 @@ FORMAT_VERSION = 1
 def samples_bytes(localization: Localization) -> bytes:
     """The whole file. It is made in memory, since HDF5's file locks fail on some shared disks."""
     columns, template = localization.samples, localization.template
-    if "spin1x" in columns:  # PESummary looks for it here, and in-plane spins mean nothing without it
-        columns = columns | {"f_ref": np.full(len(columns["ra"]), template.reference_frequency)}
+    if "spin1x" in columns:  # PESummary needs it to convert these; "f_ref" would clash in ligo.skymap
+        columns = columns | {"fref": np.full(len(columns["ra"]), template.reference_frequency)}
     table = np.empty(len(columns["ra"]), [(name, "<f8") for name in columns])
     for name, values in columns.items():
         table[name] = values
