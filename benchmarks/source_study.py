@@ -31,7 +31,27 @@ CHIRP_MASS = (1.7, 4.2)  # the data fix it so well that a cut on it leaves each 
 BINS = (0, 0.05, 0.35, 0.65, 0.95, 1.001)
 NETWORK = Observatories(("H1", "L1"), sample_rate=1024)
 SEARCH = Search(snr_threshold=12, bank_match=0.9)  # a sparse bank is quick to place, and the harder test
-PUBLISHED: dict[str, tuple[float, float]] = {}
+# Median source-frame masses from GWTC-1, GWTC-2.1 and GWTC-3, by the LIGO, Virgo and KAGRA collaborations.
+PUBLISHED = {
+    "GW150914": (35.6, 30.6),
+    "GW151226": (13.7, 7.7),
+    "GW170608": (11.0, 7.6),
+    "GW170729": (50.2, 34.0),
+    "GW170814": (30.6, 25.2),
+    "GW170818": (35.4, 26.7),
+    "GW190503_185404": (41.3, 28.3),
+    "GW190513_205428": (36.0, 18.3),
+    "GW190521_074359": (43.4, 33.4),
+    "GW190527_092055": (35.6, 22.2),
+    "GW190630_185205": (35.1, 24.0),
+    "GW190720_000836": (14.2, 7.5),
+    "GW190929_012149": (66.3, 26.8),
+    "GW191103_012549": (11.8, 7.9),
+    "GW191109_010717": (65.0, 47.0),
+    "GW191204_171526": (11.9, 8.2),
+    "GW200208_130117": (37.8, 27.4),
+    "GW200306_093714": (28.3, 14.8),
+}
 
 
 def binary(mass1: float, mass2: float, spin1z: float = 0, spin2z: float = 0) -> Template:
@@ -120,7 +140,9 @@ def campaign(folder: Path, events: int) -> bool:
 
 def catalogue() -> None:
     require_data()
-    heading("Source-frame masses", "Event", "Heavier", "Published", "Lighter", "Published", "Largest property")
+    heading(
+        "Source-frame masses", "Event", "Heavier", "Published", "Lighter", "Published", "Largest property"
+    )
     overrides = {"prior": {"cosmology": True}, "sampler": {"effective_samples": 20_000}}
     settings = load_settings("online", overrides)
     for folder in sorted(path.parent for path in DATA.glob("catalogue/*/trigger.json")):

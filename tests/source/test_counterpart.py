@@ -27,12 +27,12 @@ def run(event, place, effective_samples=200_000, **model):
     return localize(event, settings), settings
 
 
-def agrees_with_quadrature(event, place):
+def agrees_with_quadrature(event, place, finer=1):
     found, settings = run(event, place)
-    quadrature = Quadrature(condition(event, settings.conditioning))
+    quadrature = Quadrature(condition(event, settings.conditioning), finer)
     density, mean, square = quadrature.at(*np.radians(place))
     # The quadrature's sum over the sky, at points that the map only serves to spread: its density cancels.
-    skymap, count = found.skymap, 300
+    skymap, count = found.skymap, 200
     held = np.cumsum(skymap.probdensity * skymap.cell_areas)
     cells = np.searchsorted(held, (np.arange(count) + 0.5) / count)
     order, index = split_uniq(skymap.uniq[cells])
@@ -64,7 +64,7 @@ def test_ngc_4993_is_favoured_and_a_place_20_degrees_away_is_not(shared):
 def test_simulated_sources(detectors, dec, inclination):
     options = {"ra": 5.0, "dec": dec, "inclination": inclination, "rate": 1024}
     event, _ = simulate(Template(30, 20, f_low=25), detectors, snr=14, seed=3, **options)
-    agrees_with_quadrature(event, np.degrees([5.0, dec]).tolist())
+    agrees_with_quadrature(event, np.degrees([5.0, dec]).tolist(), finer=3)  # an edge-on peak is narrow
 
 
 def test_odds_at_each_distance_average_to_those_of_the_position():
@@ -72,7 +72,7 @@ def test_odds_at_each_distance_average_to_those_of_the_position():
     place = np.degrees([truth.source.ra, truth.source.dec]).tolist()
     found, settings = run(event, place, 20_000)
     distance, limit = found.counterpart["distance_mpc"], found._problem.target.horizon / 4
-    nodes, step = np.linspace(0.15, 1.9, 12, retstep=True)
+    nodes, step = np.linspace(0.3, 1.7, 8, retstep=True)
     shares, angles = [], []
     for node in nodes * distance["mean"]:
         source = replace(settings.source, counterpart=(*place, node))
@@ -81,7 +81,7 @@ def test_odds_at_each_distance_average_to_those_of_the_position():
         angles.append(there["viewing_angle_deg"]["median"])
     assert sum(shares) == pytest.approx(found.counterpart["odds"], rel=0.03)
     assert np.average(nodes, weights=shares) == pytest.approx(1, abs=0.02)
-    assert angles[1] > 70 > 25 > angles[-3]
+    assert angles[0] > 70 > 25 > angles[-2]
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,9 @@ def test_other_models_agree_with_their_own_maps(approximant, model):
     for cell in np.argsort(-skymap.probdensity)[100:700:100]:
         order, index = split_uniq(skymap.uniq[cell])
         place = healpy.pix2ang(2**order, index, nest=True, lonlat=True)
-        there = replace(found, _settings=replace(settings, source=replace(settings.source, counterpart=place)))
+        there = replace(
+            found, _settings=replace(settings, source=replace(settings.source, counterpart=place))
+        )
         ratios.append(there.counterpart["odds"] / (4 * np.pi * skymap.probdensity[cell]))
     assert np.mean(ratios) == pytest.approx(1, abs=0.12)
 

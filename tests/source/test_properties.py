@@ -119,7 +119,9 @@ def test_gw170814_is_two_black_holes(shared):
 
 
 def test_a_fixed_template_gives_no_properties():
-    assert not {"source", "properties", "counterpart"} & json.loads(to_bytes(localization(), "summary")).keys()
+    assert (
+        not {"source", "properties", "counterpart"} & json.loads(to_bytes(localization(), "summary")).keys()
+    )
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,8 @@ from fastsky.marginals.intrinsic.relative_binning import Heterodyne
 from fastsky.models.best_fit import BestFit
 from fastsky.settings import Settings
 
-_TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, which 99.5% of draws must meet
+_TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L
+_TESTED, _MAY_FAIL = 400, 2  # draws that are held against it
 _LEAST_DRAWS = 30
 _DECISIVE = 8.0  # in ln L: noise lifts a fit outside the prior by this much about once in 3000 times
 
@@ -72,11 +73,11 @@ class MassFit:
                 prior = holding(first, wide, draws.points, draws.weights)
                 draws = draws.within(wide, prior)
                 surrogate = replace(surrogate, heterodyne=replace(heterodyne, prior=prior))
-            errors = heterodyne.errors(heterodyne.shapes(draws.points[draws.choose(400, rng)[0]]))
-            error = float(np.sqrt(np.quantile(errors.sum(axis=1), 0.995)))
+            errors = heterodyne.errors(heterodyne.shapes(draws.points[draws.choose(_TESTED, rng)[0]]))
+            error = float(np.sqrt(np.sort(errors.sum(axis=1))[-_MAY_FAIL - 1]))
             if error < _TOLERANCE or len(panels.frequencies) >= MOST_NODES:
                 return cls(curves, carrier, surrogate, draws, error)
-            worst = np.quantile(errors, 0.995, axis=0)
+            worst = np.sort(errors, axis=0)[-_MAY_FAIL - 1]
             panels = panels.split(worst >= min(_TOLERANCE**2 / 4, worst.max() / 2))
             if error > 1:  # the surrogate itself was misled
                 start, draws, prior = draws.points[draws.log_likelihood.argmax()], None, wide

@@ -11,14 +11,14 @@ import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
 from fastsky.marginals.curves.calibration import CalibrationFit, without_extrinsic
-from fastsky.marginals.intrinsic.bounds import scouts
+from fastsky.marginals.intrinsic.bounds import QUIET, scouts
 from fastsky.marginals.intrinsic.prior import NEUTRON_STAR_MASS, MassPrior
 from fastsky.marginals.intrinsic.proposal import MixtureComponent, Quadratic
 from fastsky.marginals.intrinsic.relative_binning import Heterodyne
 from fastsky.sampler.importance import effective_count, normalised, systematic
 
 _COMPONENT_DRAWS, _ROUND_COMPONENTS = 48, 4
-_LEAST_ROUNDS, _MOST_ROUNDS = 7, 24
+_LEAST_ROUNDS, _QUIET_ROUNDS, _MOST_ROUNDS = 4, 7, 24
 _ENOUGH = 400  # effective draws
 # The surrogate holds the source near one place in the sky, and other places may prefer other masses.
 # So the draws follow its likelihood to this power, which reaches well into the tails.
@@ -61,6 +61,7 @@ class MassDraws:
     @classmethod
     def explore(cls, surrogate: SurrogateLikelihood, start: Reals, rng: np.random.Generator) -> Self:
         prior, new = surrogate.heterodyne.prior, _first_components(surrogate, start)
+        loud = surrogate.heterodyne.log_likelihood(surrogate.heterodyne.shapes(start[None]))[0] > QUIET**2 / 2
         components: list[tuple[MixtureComponent, float]] = []  # with ln of the number of draws from each
         points, log_likelihood, log_mixture = np.empty((0, 4)), np.empty(0), np.empty(0)
         for rounds in range(_MOST_ROUNDS):
@@ -73,7 +74,7 @@ class MassDraws:
             points = np.vstack([points, fresh])
             log_likelihood = np.append(log_likelihood, surrogate.log_likelihood(fresh))
             draws = cls(points, prior.log_density(points) - log_mixture, log_likelihood)
-            if not len(points) or (rounds >= _LEAST_ROUNDS and draws.effective > _ENOUGH):
+            if not len(points) or draws._enough(rounds, loud):
                 break
             new = draws._new_components(surrogate, log_mixture)
         return draws
@@ -98,6 +99,13 @@ class MassDraws:
         chance = normalised(self.log_prior + _FLATTEN * self.log_likelihood)
         index = systematic(chance, count, rng)
         return index, self.log_prior[index] - np.log(count * chance[index])
+
+    def _enough(self, rounds: int, loud: bool) -> bool:
+        """A loud signal has no side peaks, so its draws may stop early if they cover the tails too."""
+        if rounds < _LEAST_ROUNDS or self.effective <= _ENOUGH:
+            return False
+        tails = effective_count(normalised(self.log_prior + _FLATTEN * self.log_likelihood))
+        return rounds >= _QUIET_ROUNDS or (loud and tails > _ENOUGH)
 
     def _new_components(self, surrogate: SurrogateLikelihood, log_mixture: Reals) -> list[MixtureComponent]:
         """New components at the heaviest draws, each placed knowing of the ones before."""

@@ -23,6 +23,8 @@ _SETTLED = 0.5  # a pass that adds less to ln L is the last
 # Templates are tried as far off as the errors would be at these SNRs: at first, and once near the peak.
 _FAR, _NEAR = (0.7, 1.5, 3.0), (1.5, 3.0, 6.0)
 _CLIMBERS = 4
+_HASTY = 3  # steps of a climb that only tests the template
+_LITTLE_GAIN = 1.06  # a factor in ln L, which is the 3% in SNR that a bank may lose
 _TETHER = np.array([0.0, 0.4, 0.0, 0.1])  # ln L paid per squared distance from the trigger's template
 _PRIOR_SLOPE = np.array([4.5, 0.0, 0.0, 0.0])  # of what the prior adds to a quiet signal's score, roughly
 _OFF_CENTRE = 0.5  # of the time prior's half width: the prior follows a peak that lies further out
@@ -54,12 +56,19 @@ def refine(data: ConditionedData, settings: Settings) -> ConditionedData:
         time = fit.time + (own.gps_ns - data.gps_ns) / NANOSECONDS
         return Heterodyne.of(own, fit, carrier, prior, panels), time
 
+    draws_follow = "intrinsic" in settings.model.marginals()
     best = _Candidate(prior.centre, 0.0, 0.0)
     for attempt in range(_PASSES):
         here = locate(best)
         quiet = 2 * _judged(best.point, *here).score < QUIET**2
         before = _judged(best.point, *here, quiet)
         starts = _scatter(best.point, here[0], _NEAR if attempt and not quiet else _FAR, quiet, rng)
+        if draws_follow and not (quiet or attempt):
+            # They need only start on the right peak. If little can be gained, the template is on it.
+            hasty = (_judged(_climb(start, here[0], quiet, rng, _HASTY), *here) for start in starts[:2])
+            near = max(hasty, key=lambda candidate: candidate.score)
+            if near.score < _LITTLE_GAIN * before.score:
+                return centred(near)
         found = []
         for index, start in enumerate(starts):
             # A quiet signal's place is fitted to the noise as much as to the signal, so rivals get their own.
@@ -112,10 +121,12 @@ def _scatter(
     return np.array(starts)
 
 
-def _climb(point: Reals, heterodyne: Heterodyne, quiet: bool, rng: np.random.Generator) -> Reals:
+def _climb(
+    point: Reals, heterodyne: Heterodyne, quiet: bool, rng: np.random.Generator, steps: int = 15
+) -> Reals:
     """Gauss-Newton steps, each tried at several lengths and jittered so that it can slide along a bound."""
     prior, score, failures = heterodyne.prior, -np.inf, 0
-    for _ in range(15):
+    for _ in range(steps):
         model = Quadratic.at(point, heterodyne)
         model = replace(model, gradient=model.gradient + quiet * _PRIOR_SLOPE)
         component = MixtureComponent.of(model, prior, sharpness=10.0, reach=0.05 / 2**failures, climb=1)

@@ -3,7 +3,7 @@
 It guides refinement and the draws of masses and spins. The map itself never rests on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -46,6 +46,8 @@ class Heterodyne:
     data: Complexes  # weights d conj(response carrier): (detector, node)
     weights: Reals  # weights |response|^2: (detector, node)
     power: Reals  # the carrier's template's share of SNR^2 in each detector: (detector, node)
+    # The same points come up again and again, and LAL takes most of the time.
+    _made: dict[bytes, Complexes] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -124,9 +126,13 @@ class Heterodyne:
         return self.panels.truncation(shapes.fitted) * weights
 
     def _over_carrier(self, points: Reals) -> Complexes:
-        parameters = self.prior.parameters(points)
-        parameters[:, 2:] = np.clip(parameters[:, 2:], -1, 1)
-        return waveforms(self.prior.template, parameters, self.panels.frequencies) * self.carrier.conj()
+        keys = [point.tobytes() for point in points]
+        if new := [row for row, key in enumerate(keys) if key not in self._made]:
+            parameters = self.prior.parameters(points[new])
+            parameters[:, 2:] = np.clip(parameters[:, 2:], -1, 1)
+            made = waveforms(self.prior.template, parameters, self.panels.frequencies) * self.carrier.conj()
+            self._made.update(zip((keys[row] for row in new), made, strict=True))
+        return np.array([self._made[key] for key in keys], complex).reshape(len(keys), len(self.carrier))
 
     @cached_property
     def _omega(self) -> Reals:
