@@ -87,7 +87,7 @@ def detections(folder: Path) -> Detections:
 
 
 def trial(sources: Detections, index: int) -> dict[str, Any]:
-    rng = np.random.default_rng([SEED, index])
+    rng = np.random.default_rng([SEED, 1, index])
     event, truth = sources.draw(rng)
     settings = load_settings("online", {"sampler": {"seed": index, "effective_samples": 20_000}})
     found = localize(replace(event, trigger=replace(event.trigger, singles={})), settings)

@@ -84,3 +84,16 @@ def test_a_heap_at_the_least_mass_ratio_is_remarked_on():
     event = replace(event, trigger=replace(event.trigger, template=Template(26, 5.6, spin1z=-0.3)))
     found = localize(event, settings_with(**ONLINE, min_mass_ratio=0.2))
     assert any("min_mass_ratio" in warning for warning in found.warnings)
+
+
+def test_both_halves_of_a_ridge_that_the_spin_bound_cuts_are_found():
+    """No neutron star of nearly 3 solar masses can have a partner that spins fast enough for this signal."""
+    mixed = Template(13.38, 1.635, spin1z=0.95, f_low=45, f_high=450)
+    holes = replace(mixed, mass1=4.33, mass2=4.16, spin1z=0.89, spin2z=0.89)
+    event, _ = simulate(mixed, ("H1", "L1"), snr=15, seed=1, zero_noise=True, rate=1024)
+    found = [
+        localize(replace(event, trigger=replace(event.trigger, template=one)), settings_with(**ONLINE)).source
+        for one in (mixed, holes)
+    ]
+    first, second = (one["properties"]["HasNS"] for one in found)
+    assert 0.2 < first < 0.95 and second == pytest.approx(first, abs=0.07)

@@ -8,7 +8,7 @@ import numpy as np
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Reals
 from fastsky.core.notices import warn
-from fastsky.marginals.intrinsic.prior import MassPrior
+from fastsky.marginals.intrinsic.prior import MassPrior, stretch
 from fastsky.settings import Settings
 from fastsky.waveforms.generate import duration
 
@@ -59,6 +59,9 @@ def warn_if_piled(prior: MassPrior, points: Reals, weights: Reals, settings: Set
     values = prior.heavier_first(points)
     limits = prior.spin_limits(values[:, :2])
     fastest = (np.abs(values[:, 2]) > (1 - 2 * _EDGE) * limits[:, 0]) & (limits[:, 0] < 0.9)
+    # The prior itself crowds towards unequal masses.
+    crowding = stretch(np.linspace(0, prior.max_asymmetry, round(10 / _EDGE))) ** 2
+    unequal = _PILED["mass ratio"] + 1.5 * crowding[-10:].sum() / crowding.sum()
     factor = "Raise model.chirp_mass_factor, or leave it out" if settings.model.chirp_mass_factor else ""
     edges = {
         f"lowest chirp mass, {prior.chirp_mass[0]:.4g}": (
@@ -70,7 +73,7 @@ def warn_if_piled(prior: MassPrior, points: Reals, weights: Reals, settings: Set
             factor or "Check the trigger's masses",
         ),
         f"lowest mass ratio, {prior.min_mass_ratio:.2g}": (
-            weights[points[:, 1] > (1 - _EDGE) * prior.max_asymmetry].sum() > _PILED["mass ratio"],
+            weights[points[:, 1] > (1 - _EDGE) * prior.max_asymmetry].sum() > unequal,
             "Lower model.min_mass_ratio or model.min_mass",
         ),
         "highest spin": (

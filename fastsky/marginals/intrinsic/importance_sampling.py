@@ -4,15 +4,16 @@ The posterior is a long, bent ridge, and at low SNR it has side peaks. Each roun
 weights say that the mixture is thinnest, and every draw is weighted against the whole mixture.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
 from fastsky.marginals.curves.calibration import CalibrationFit, without_extrinsic
-from fastsky.marginals.intrinsic.bounds import QUIET, scouts
-from fastsky.marginals.intrinsic.prior import NEUTRON_STAR_MASS, MassPrior
+from fastsky.marginals.intrinsic.bounds import QUIET
+from fastsky.marginals.intrinsic.islands import first_components
+from fastsky.marginals.intrinsic.prior import MassPrior
 from fastsky.marginals.intrinsic.proposal import MixtureComponent, Quadratic
 from fastsky.marginals.intrinsic.relative_binning import Heterodyne
 from fastsky.sampler.importance import effective_count, normalised, systematic
@@ -60,7 +61,10 @@ class MassDraws:
 
     @classmethod
     def explore(cls, surrogate: SurrogateLikelihood, start: Reals, rng: np.random.Generator) -> Self:
-        prior, new = surrogate.heterodyne.prior, _first_components(surrogate, start)
+        prior, new = (
+            surrogate.heterodyne.prior,
+            first_components(surrogate.quadratic, surrogate.heterodyne.prior, start),
+        )
         loud = surrogate.heterodyne.log_likelihood(surrogate.heterodyne.shapes(start[None]))[0] > QUIET**2 / 2
         components: list[tuple[MixtureComponent, float]] = []  # with ln of the number of draws from each
         points, log_likelihood, log_mixture = np.empty((0, 4)), np.empty(0), np.empty(0)
@@ -123,37 +127,6 @@ class MassDraws:
             )
             log_target[heaviest] = -np.inf
         return components
-
-
-def _first_components(surrogate: SurrogateLikelihood, start: Reals) -> list[MixtureComponent]:
-    """Around the best fit, and wherever else the posterior may have an island."""
-    prior, start = surrogate.heterodyne.prior, start.copy()
-    limit = prior.spin_limits(prior.heavier_first(start)[:2])[1]
-    start[3] = np.clip(start[3], -limit, limit)
-    model = surrogate.quadratic(start)
-    wide = min(0.5, (3 / max(model.snr, 1)) ** 2)
-    components = [
-        MixtureComponent.of(model, prior, sharp, reach, 0, prior.max_spins)
-        for sharp in (wide, 0.5)
-        for reach in (0.4, 0.25, 0.1)
-    ]
-    if 2**0.2 * np.exp(start[0]) < NEUTRON_STAR_MASS:
-        slow = _without_spins(surrogate, model)
-        components += [MixtureComponent.of(slow, prior, sharp, 0.4, 0) for sharp in (wide, 0.5)]
-    far = scouts(prior, start, model.snr)
-    return components + [MixtureComponent.of(surrogate.quadratic(one), prior, wide, 0.25, 0) for one in far]
-
-
-def _without_spins(surrogate: SurrogateLikelihood, model: Quadratic) -> Quadratic:
-    """Slide along the ridge to where two slow neutron stars fit best."""
-    pull = np.array([0, 0, 1, 1]) / 0.02**2
-    for _ in range(3):
-        pulled = replace(
-            model, gradient=model.gradient - pull * model.point, fisher=model.fisher + np.diag(pull)
-        )
-        peak = MixtureComponent.of(pulled, surrogate.heterodyne.prior, 1, 0.4, 1, max_spins=(1, 1))
-        model = surrogate.quadratic(peak.centre)
-    return model
 
 
 def _mix(components: list[tuple[MixtureComponent, float]], points: Reals) -> Reals:
