@@ -15,7 +15,7 @@ _BINS = 60
 
 def orientation_panel(parameters: Mapping[str, Reals], axes: Any) -> None:
     distance = parameters["distance"]
-    top = 1.1 * np.quantile(distance, 0.999)
+    top = 1.1 * float(np.quantile(distance, 0.999))
     _regions(axes, np.degrees(parameters["theta_jn"]), distance, [(0, 180), (0, top)])
     axes.set(xlabel="Inclination (deg)", ylabel="Distance (Mpc)", xticks=range(0, 181, 45))
 

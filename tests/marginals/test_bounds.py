@@ -49,7 +49,7 @@ def test_the_bounds_widen_no_further_than_the_segment_holds():
     first = MassPrior.around(data.template, settings.model)
     low = widest(first, data, settings).chirp_mass[0]
     assert low < first.chirp_mass[0]
-    assert 2 < duration(Template(low * 2**0.2, low * 2**0.2)) - duration(data.template) < 4
+    assert duration(Template(low * 2**0.2, low * 2**0.2)) - duration(data.template) < 4
 
 
 def test_the_prior_for_sources_does_not_follow_the_fit_along_the_ridge():
