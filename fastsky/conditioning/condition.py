@@ -123,7 +123,7 @@ def _streams(
         for name in segments
     }
     template, whole = _on_one_band(trigger.template, segments, spectra)
-    streams = within_passband(whole, spectra)
+    streams = within_passband(whole, spectra, event.spectra)
     if streams != whole:
         low, high = streams[0].band.frequencies[[0, -1]].tolist()
         template = replace(template, f_low=low, f_high=high)

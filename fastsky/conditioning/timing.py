@@ -37,7 +37,7 @@ class Finding:
     detector: str  # in which it is loudest
     snr: float  # there
     convincing: bool  # enough to leave the trigger's time
-    far: bool  # further than conventions for a template's time zero can explain
+    far: bool  # more than another convention for time zero, or the shoulder of the trigger's own peak
 
 
 def find_signal(
@@ -83,7 +83,8 @@ def find_signal(
     if best.power <= here.power and not stray:
         return None
     name, snr = list(filters)[loudest], math.sqrt(best.powers[loudest])
-    return Finding(round(best.time, 4), name, snr, convincing, abs(best.time) > 2 * own)
+    far = abs(best.time) > 2 * own if convincing else abs(best.time - here.time) > own
+    return Finding(round(best.time, 4), name, snr, convincing, far)
 
 
 def report_finding(found: Finding, gps_ns: int) -> None:

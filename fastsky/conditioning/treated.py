@@ -1,7 +1,7 @@
 """Strain that its user has scaled, whitened, gated or band-passed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,8 @@ _PYCBC_SCALE = 2.0**69
 _SMOOTHING = 17  # cells of 1% on each side, so that no line or forest of lines counts
 _MATTERS = 0.03  # of an inspiral's weight: a stop band with less does no harm
 _CELL_BINS = 24
+_WALL = 35.0  # Hz: noise is at least (this / f)^4 times that at 90 Hz. Design curves have 2.5 times as much
+_NEXT_GENERATION = math.log(1e-48)  # 1/Hz at 90 Hz: quieter detectors will have a lower wall
 _STOPPED = 0.2  # of the PSD
 
 
@@ -43,17 +45,21 @@ def _is_white(samples: Reals, rate: float) -> bool:
     return len(levels) > 2 and bool(max(levels) < 2 * min(levels))
 
 
-def within_passband(streams: Sequence[Stream], spectra: Mapping[str, Spectrum]) -> list[Stream]:
+def within_passband(
+    streams: Sequence[Stream], spectra: Mapping[str, Spectrum], given: Collection[str]
+) -> list[Stream]:
     """The streams without the stop bands of a filter that any of them shows: all will have gone through it.
 
     A filter takes the signal away with the noise, so the template would expect power that is not there.
+    `given` names the spectra that are the user's, and not our estimates.
     """
     band, frequencies = streams[0].band, streams[0].band.frequencies
     inspiral = 1 / (frequencies * frequencies * np.cbrt(frequencies))
     first, last, filtered = 0, band.count, {}
     for stream in streams:
         shares = stream.weights * inspiral
-        for edges in (_shaped_by_filter(spectra[stream.name]), _short_of_psd(stream)):
+        shaped = _shaped_by_filter(spectra[stream.name], stream.name not in given)
+        for edges in (shaped, _short_of_psd(stream)):
             low, high = np.searchsorted(frequencies, edges).tolist()
             if shares[:low].sum() > _MATTERS * shares.sum():
                 first, filtered[stream.name] = max(first, low), True
@@ -76,7 +82,7 @@ def within_passband(streams: Sequence[Stream], spectra: Mapping[str, Spectrum]) 
     ]
 
 
-def _shaped_by_filter(spectrum: Spectrum) -> tuple[float, float]:
+def _shaped_by_filter(spectrum: Spectrum, measured: bool) -> tuple[float, float]:
     """The passband in Hz of a PSD made from filtered strain.
 
     A detector's noise rises all the way down from 200 Hz, and above 60 Hz it never falls as fast as 1/f^2.
@@ -88,6 +94,11 @@ def _shaped_by_filter(spectrum: Spectrum) -> tuple[float, float]:
     bass = levels[frequencies < 200]
     if len(bass) and bass[: bass.argmax() + 1].min() < bass.max() - math.log(3):
         low = 1.15 * float(frequencies[np.argmax(bass > bass.max() - 0.35)])
+    bucket = float(np.interp(90, frequencies, levels))
+    if measured and frequencies[-1] > 90 and bucket > _NEXT_GENERATION and np.ptp(bass) > math.log(2):
+        # A gentle filter only flattens the wall of seismic noise, to less than any of today's detectors has.
+        sunk = frequencies[(frequencies < _WALL) & (levels < bucket + 4 * np.log(_WALL / frequencies))]
+        low = max(low, 1.8 * float(sunk.max(initial=0.0)))
     tilted = np.where(frequencies > 60, levels + 2 * np.log(frequencies), -np.inf)
     if tilted[-1] < tilted.max() - math.log(3):
         high = float(frequencies[tilted.argmax()])
