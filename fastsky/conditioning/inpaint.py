@@ -15,7 +15,9 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.dsp.band import fast_length
 
 _RIDGE = 1e-9  # frequencies outside the band have no weight, so the equations alone do not fix the filling
-_FLOOR = 1e-6  # the same for a causal filter, which rings longer the deeper its stop band is
+_FLOOR = 1e-4  # of the mean weight: with a deeper stop band, the preconditioner would ring
+_SETTLED = 8, 3.0  # conjugate gradients stop when this many steps lower (d|d) by less than this
+_MOST_STEPS = 150
 _SWEEPS = 3  # holes are filled in turn, and feel each other only through the tails of the whitening filter
 
 
@@ -38,46 +40,10 @@ def with_holes(raw: Stream, holes: Sequence[Hole] = ()) -> Stream:
 
 def inpaint(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complexes:
     """The spectrum (frequency,) less its projection on every signal that lives within the holes."""
-    *inner, last = holes
-    if last[1] < max(
-        (end for _, end in stream.segment.hard_edges if end > stream.segment.end), default=np.inf
-    ):
-        return _fill(stream, spectrum, holes)
-    spectrum = _continue(stream, spectrum, last)
-    for _ in range(_SWEEPS - 1 if inner else 0):
-        spectrum = _continue(stream, _fill(stream, spectrum, inner), last)
-    return spectrum
-
-
-def _sampling(stream: Stream) -> tuple[slice, int, float]:
-    """The band's bins in a real transform that holds it, that transform's length, and its rate in Hz."""
     band = stream.band
-    size = 2 * fast_length(int(1.05 * (band.first + band.count)))
-    return slice(band.first, band.first + band.count), size, size * band.step
-
-
-def _continue(stream: Stream, spectrum: Complexes, hole: Hole) -> Complexes:
-    """Fill a hole that no data follow, in a few transforms.
-
-    Under a causal whitening filter, the best continuation is the one whose whitened samples are zero.
-    That filter is the minimum-phase root of the weights, which folding their cepstrum gives.
-    """
-    bins, size, rate = _sampling(stream)
-    weights = np.zeros(size // 2 + 1)
-    weights[bins] = stream.weights
-    cepstrum = np.fft.irfft(np.log(weights + _FLOOR * weights.mean()) / 2)
-    cepstrum[1 : size // 2] *= 2
-    cepstrum[size // 2 + 1 :] = 0
-    causal = np.exp(np.fft.rfft(cepstrum)[bins])
-    padded = np.zeros(size // 2 + 1, complex)
-    padded[bins] = spectrum * causal * (stream.weights > 0)
-    white = np.fft.irfft(padded)
-    white[np.arange(np.floor(hole[0] * rate), np.ceil(hole[1] * rate) + 1).astype(int) % size] = 0
-    return np.fft.rfft(white)[bins] / causal
-
-
-def _fill(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complexes:
-    bins, size, rate = _sampling(stream)
+    bins = slice(band.first, band.first + band.count)
+    size = 2 * fast_length(int(1.05 * bins.stop))
+    rate = size * band.step
 
     def to_time(values: Complexes | Reals) -> Reals:
         padded = np.zeros(size // 2 + 1, complex)
@@ -90,14 +56,61 @@ def _fill(stream: Stream, spectrum: Complexes, holes: Sequence[Hole]) -> Complex
     places = [np.arange(np.floor(start * rate), np.ceil(end * rate) + 1).astype(int) for start, end in holes]
     filling = np.zeros(size)
     for _ in range(_SWEEPS if len(places) > 1 else 1):
-        for place in places:
+        for hole, place in zip(holes, places, strict=True):
             target = overwhitened[place % size]
             for other in places:
                 if other is not place:
                     lags = np.arange(place[0] - other[-1], place[-1] - other[0] + 1)
                     target -= np.convolve(kernel[lags % size], filling[other % size], "valid")
-            filling[place % size] = _solve_toeplitz(kernel[: len(place)], target)
+            column, found = kernel[: len(place)], None
+            if hole[1] > stream.segment.end and any(hole[1] == edge[1] for edge in stream.segment.hard_edges):
+                found = _descend(
+                    column, target, _predictor(stream.weights, bins, size)[: len(place)], size / 2
+                )
+            filling[place % size] = _solve_toeplitz(column, target) if found is None else found
     return spectrum - np.fft.rfft(filling)[bins]
+
+
+def _predictor(weights: Reals, bins: slice, size: int) -> Reals:
+    """The causal filter that colours white noise as the weights imply, from their folded cepstrum."""
+    padded = np.full(size // 2 + 1, _FLOOR * weights.mean())
+    padded[bins] += weights
+    cepstrum = np.fft.irfft(-np.log(padded) / 2)
+    cepstrum[1 : size // 2] *= 2
+    cepstrum[size // 2 + 1 :] = 0
+    return np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))
+
+
+def _descend(column: Reals, target: Reals, predictor: Reals, scale: float) -> Reals | None:
+    """Conjugate gradients, for the long hole at the end of the data. None if they do not settle.
+
+    The predictor inverts the matrix of a hole without end (Wiener-Hopf), so few steps are needed.
+    `scale` turns the quadratic form into (d|d).
+    """
+    count = len(column)
+    size = fast_length(2 * count)
+
+    def convolved(values: Reals, spectrum: Complexes) -> Reals:
+        return np.fft.irfft(spectrum * np.fft.rfft(values, size), size)[:count]
+
+    matrix = np.fft.rfft(np.concatenate([column, np.zeros(size - 2 * count + 1), column[:0:-1]]))
+    causal = np.fft.rfft(predictor, size)
+    solution, direction, residual = np.zeros(count), np.zeros(count), target.copy()
+    gains, previous = [], 1.0
+    for _ in range(_MOST_STEPS):
+        guess = convolved(convolved(residual, causal.conj()), causal)
+        norm = float(residual @ guess)
+        direction = guess + norm / previous * direction
+        image = convolved(direction, matrix)
+        if not (norm > 0 and (curvature := float(direction @ image)) > 0):
+            return None
+        solution += norm / curvature * direction
+        residual -= norm / curvature * image
+        gains.append(scale * norm * norm / curvature)
+        previous = norm
+        if len(gains) >= 2 * _SETTLED[0] and sum(gains[-_SETTLED[0] :]) < _SETTLED[1]:
+            return solution
+    return None
 
 
 def _solve_toeplitz(column: Reals, target: Reals) -> Reals:

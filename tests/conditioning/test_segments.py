@@ -114,6 +114,16 @@ def test_real_lines_do_not_leak_when_the_data_stop_just_after_the_merger(shared)
     assert not warnings and not data.gates
 
 
+@pytest.mark.parametrize("rumble", [0, 1e-19])
+def test_seismic_noise_does_not_leak_when_the_data_stop_just_after_the_merger(rumble):
+    for seed in range(3):
+        event = simulate(Template(46, 36), ("H1", "L1"), snr=20, seed=seed)[0]
+        shaken = added(event, "H1", rumble * np.sin(2 * np.pi * 7.3 * times(event, "H1")))
+        data, warnings = conditioned(cropped(shaken, -20, 0.3))
+        assert np.abs(overlaps(data).snr_series - snr_series(event)).max() < 0.3
+        assert not warnings and not data.gates
+
+
 def test_the_needed_span_is_all_that_is_used(long_event):
     for have_psd in (True, False):
         event = long_event if have_psd else replace(long_event, spectra={})
