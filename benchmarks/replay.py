@@ -132,7 +132,7 @@ def latency(root: Path, count: int, psd: bool) -> list[str]:
 
 
 def pp(count: int) -> list[str]:
-    """Two thirds are black holes and the rest neutron stars. Each has the least data that a first look can."""
+    """Two thirds are black holes and the rest neutron stars. Each has the least data that will do."""
     log.setLevel("ERROR")
     settings = first_recipe(Recipe(load_settings(None, {"sampler": {"effective_samples": 50_000}}))).settings
     scores = []

@@ -17,12 +17,6 @@ def signal_span(template: Template) -> tuple[float, float]:
     return chirp.start_time(template, template.f_low), chirp.end_time(template, chirp.top_frequency(template))
 
 
-def least_span(template: Template) -> tuple[float, float]:
-    """The last second of the signal and a short taper: with these, a detector is of use."""
-    end = signal_span(template)[1]
-    return min(end, 0.0) - 1.001, end + (0.251 if chirp.is_early_warning(template) else 0.126)
-
-
 def in_gps(trigger: Trigger, span: tuple[float, float]) -> Span:
     return trigger.gps_ns + round(span[0] * NANOSECONDS), trigger.gps_ns + round(span[1] * NANOSECONDS)
 

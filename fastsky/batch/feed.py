@@ -75,6 +75,7 @@ class Feed:
         self._unread: dict[str, _Unread] = {}
         self._estimates: dict[str, deque[Estimate]] = defaultdict(partial(deque, maxlen=12))
         self._estimated: dict[str, int] = {}  # how far each detector's strain went at the last try
+        self._none_due = -1  # the last version at which every spectrum was up to date
         self._listing = Errand(self._list, self._take_listing)
         self._quick_listing = Chore(lambda: self._take_listing(self._list()), 0.01)
         self._estimation = Errand(self._estimate, self._take_estimates)
@@ -145,6 +146,14 @@ class Feed:
             for path in changes[1]:
                 if path not in self.listings[pattern].files:
                     self._unread.pop(path, None)
+        # Strain from after the last file is of another run, such as an earlier replay.
+        newest = max((frames.end_ns for frames in self.listings.values()), default=0)
+        for name in [
+            name for name, blocks in self.blocks.items() if 0 < newest < max(blocks, default=(0,))[0]
+        ]:
+            del self.blocks[name]
+            self._estimated.pop(name, None)
+            self._estimates.pop(name, None)
         self._read(patient=True)
 
     def _note(self, pattern: str, new: Mapping[str, StrainFile]) -> None:
@@ -216,7 +225,7 @@ class Feed:
 
     def _due(self) -> dict[str, int]:
         """The detectors whose spectra are out of date, and how far their strain goes."""
-        if not self._estimating or self._estimated.get("") == self.version:
+        if not self._estimating or self._none_due == self.version:
             return {}
         due = {}
         for name, blocks in self.blocks.items():
@@ -225,7 +234,7 @@ class Feed:
             if end >= self._estimated.get(name, 0) + (2 * NANOSECONDS if young else _SPECTRUM_STEP):
                 due[name] = end
         if not due:
-            self._estimated[""] = self.version
+            self._none_due = self.version
         return due
 
     def _estimate(self) -> list[tuple[str, int, Estimate | None]]:

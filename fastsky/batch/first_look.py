@@ -7,22 +7,30 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from pathlib import Path
 
-from fastsky.batch.coverage import in_gps, least_span
+from fastsky.batch.coverage import in_gps, signal_span
 from fastsky.batch.feed import Feed
 from fastsky.batch.plan import Planner, expanded
 from fastsky.batch.run import remarks
 from fastsky.batch.sources import Entry, Sources
-from fastsky.batch.table import FIRST
-from fastsky.batch.task import SUFFIXES, Recipe, Task, arguments, open_triggers, plain, quietly, stamp
-from fastsky.conditioning.segment import analysis_span
+from fastsky.batch.task import (
+    SUFFIXES,
+    Recipe,
+    Task,
+    arguments,
+    open_triggers,
+    plain,
+    problem_with,
+    quietly,
+    stamp,
+)
+from fastsky.conditioning.segment import analysis_span, least_span
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Event, Spectrum, Trigger
 from fastsky.core.notices import Notice, collect_warnings, log
 from fastsky.io.spectra.psd import read_spectra
 from fastsky.io.triggers.inspiral import without_detectors
-from fastsky.jobs.ledger import DONE, Job, Ledger, Record
+from fastsky.jobs.ledger import DONE, FIRST, Job, Ledger, Record
 from fastsky.jobs.pool import Pool
 from fastsky.settings.model import ModelSettings
 from fastsky.waveforms import chirp
@@ -47,10 +55,11 @@ def first_recipe(recipe: Recipe) -> Recipe:
 
 def needed(trigger: Trigger) -> tuple[int, int]:
     """The GPS span that a detector's frames must cover."""
-    start, end = least_span(trigger.template)
-    return in_gps(
-        trigger, (start, end if chirp.is_early_warning(trigger.template) else max(end, PAST_MERGER))
-    )
+    template = trigger.template
+    start, end = least_span(template)
+    # An early warning's band would be cut with less than a quarter of a second for the taper.
+    wanted = signal_span(template)[1] + 0.25 if chirp.is_early_warning(template) else PAST_MERGER
+    return in_gps(trigger, (start - 1e-3, max(end + 1e-3, wanted)))
 
 
 @dataclass
@@ -132,8 +141,8 @@ class FirstLooks:
                     if event := self._from_feed(look, now):
                         look.live = False
                         self._start(look, replace(look.job.payload, event=event))
-                except InputError as error:
-                    look.live, look.error = False, str(error)
+                except Exception as error:
+                    look.live, look.error = False, problem_with(look.entry.trigger, error)
 
     def receive(self, record: Record) -> None:
         name = record.key.removesuffix(FIRST)
@@ -205,7 +214,7 @@ class FirstLooks:
 def _given_spectra(sources: Sources) -> Mapping[str, Spectrum]:
     """Read again only when a file changes."""
     files = {flag: expanded(sources.get(flag, ())) for flag in ("psd", "asd")}
-    stamps = tuple(stamp(Path(path)) for held in files.values() for _, path in held)
+    stamps = tuple(stamp(path) for held in files.values() for _, path in held)
     return _read_spectra(*map(tuple, arguments(files).values()), stamps)
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 from bisect import bisect_left, insort
+from collections import Counter
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -21,6 +22,7 @@ class Frames:
         self.pattern = pattern
         self.files: dict[str, StrainFile] = {}  # by absolute path
         self.problem = ""  # why there are none
+        self._counts: Counter[str | None] = Counter()
         self._untimed: dict[str, None] = {}
         self._timed: list[tuple[Span, str]] = []
         self._longest = 0
@@ -30,7 +32,7 @@ class Frames:
 
     @property
     def detectors(self) -> set[str | None]:
-        return {file.detector for file in self.files.values()}
+        return set(+self._counts)
 
     @property
     def end_ns(self) -> int:
@@ -46,7 +48,7 @@ class Frames:
     def changes(self) -> Changes:
         """List the files, which is slow, and say how they differ from those known."""
         try:
-            found = {absolute(file.path): file for file in list_files(self.pattern)}
+            found = {_name(file.path): file for file in list_files(self.pattern)}
         except InputError as error:
             return {}, list(self.files), str(error)
         same = {
@@ -59,20 +61,19 @@ class Frames:
         """Returns the files that were not known."""
         new, gone, self.problem = changes
         for path in gone:
-            if extent := self.files.pop(path).extent:
-                del self._timed[bisect_left(self._timed, (extent, path))]
-            self._untimed.pop(path, None)
+            self._remove(path)
         new = {path: file for path, file in new.items() if path not in self.files}
-        for path, file in new.items():
-            self.files[path] = file
-            if not file.extent:
-                self._untimed[path] = None
-                continue
-            insort(self._timed, (file.extent, path))
-            self._longest = max(self._longest, file.extent[1] - file.extent[0])
+        self.files |= new
+        self._counts.update(file.detector for file in new.values())
+        self._untimed |= {path: None for path, file in new.items() if not file.extent}
+        timed = [(file.extent, path) for path, file in new.items() if file.extent]
+        for extent, path in sorted(timed):
+            insort(self._timed, (extent, path))
+            self._longest = max(self._longest, extent[1] - extent[0])
             if name := _SERIES.fullmatch(path):
                 series = name[1], int(name[3]), name[4]
                 self._latest[series] = max(self._latest.get(series, 0), int(name[2]))
+        if new or gone:
             self._expected = None
         return new
 
@@ -94,7 +95,21 @@ class Frames:
         new = {
             name: named_file(Path(name), listed=True) for name in self._expected if os.access(name, os.F_OK)
         }
-        if not new:
-            return {}
-        self._expected = None
-        return self.apply((new, [], ""))
+        return self.apply((new, [], "")) if new else {}
+
+    def _remove(self, path: str) -> None:
+        file = self.files.pop(path)
+        self._counts[file.detector] -= 1
+        self._untimed.pop(path, None)
+        if file.extent:
+            del self._timed[bisect_left(self._timed, (file.extent, path))]
+        if name := _SERIES.fullmatch(path):
+            series = name[1], int(name[3]), name[4]
+            if self._latest.get(series) == int(name[2]):
+                del self._latest[series]
+
+
+def _name(path: Path) -> str:
+    """`absolute`, but quick for the many paths that need nothing done."""
+    text = str(path)
+    return text if text.startswith("/") and ".." not in text else absolute(path)

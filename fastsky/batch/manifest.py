@@ -12,10 +12,12 @@ from fastsky.core.errors import InputError
 from fastsky.core.notices import log
 from fastsky.files.paths import FILE_FLAGS
 from fastsky.files.text import read_text
-from fastsky.io.triggers.simple import KEYS
+from fastsky.io.triggers.simple import KEYS, STAND_INS, SYNONYMS
 
 _MANY = (*FILE_FLAGS, "channel")  # columns that may repeat
 COLUMNS = ("name", "trigger", "coinc_event_id", *_MANY, *KEYS)
+_OTHER_KEYS = (*STAND_INS, *SYNONYMS)  # used only in a row that lacks what they stand for
+_TIMES = {"gps_time", *(key for key in _OTHER_KEYS if SYNONYMS.get(key, key) == "utc_time")}
 _DELIMITERS = ",\t;| "
 
 
@@ -25,6 +27,10 @@ class Row:
     values: dict[str, str] = field(default_factory=dict)  # blank cells are left out
     sources: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by flag
     problem: str = ""
+
+
+def trigger_values(row: Row) -> dict[str, str]:
+    return {key: value for key, value in row.values.items() if key in KEYS + _OTHER_KEYS}
 
 
 def read_manifest(path: Path) -> list[Row]:
@@ -84,8 +90,8 @@ def _column(cell: str) -> str:
 
 def _is_header(names: list[str], strict: bool) -> bool:
     """`strict` keeps a title or a comment that mentions a trigger from passing for the header."""
-    known = [name in COLUMNS for name in names if name]
-    return bool({"trigger", "gps_time"} & set(names)) and (all(known) or not strict)
+    known = [name in COLUMNS + _OTHER_KEYS for name in names if name]
+    return bool({"trigger", *_TIMES} & set(names)) and (all(known) or not strict)
 
 
 def _check_header(header: list[str], path: Path) -> None:
@@ -95,11 +101,11 @@ def _check_header(header: list[str], path: Path) -> None:
                 raise InputError(f"{path} has the column {name} twice. Keep one.")
             if "trigger" in header and name in KEYS and name not in ("id", "format_version"):
                 log.warning("%s: the column %s is ignored, since the trigger files give it.", path, name)
-        elif close := get_close_matches(name[:40], COLUMNS, n=1, cutoff=0.7):
+        elif name not in _OTHER_KEYS and (close := get_close_matches(name[:40], COLUMNS, n=1, cutoff=0.7)):
             # A slip such as strian or psd_h1 would silently change the maps.
             repeat = " Repeat that heading for each file." if close[0] in _MANY else ""
             raise InputError(f"{path} has the unknown column {name[:40]!r}. Did you mean {close[0]}?{repeat}")
-        else:
+        elif name not in _OTHER_KEYS:
             log.info("%s: the column %r is ignored.", path, name)
 
 
@@ -109,9 +115,17 @@ def _row(where: str, header: list[str], cells: list[str], delimiter: str) -> Row
     for name, cell in zip(header, cells, strict=False):
         if cell and name in _MANY:
             sources[name] = (*sources.get(name, ()), cell)
-        elif cell and name in COLUMNS:
-            decimal_comma = delimiter != "," and name in KEYS and re.fullmatch(r"[-+]?\d+,\d+([eE].*)?", cell)
+        elif cell and name in COLUMNS + _OTHER_KEYS:
+            decimal_comma = (
+                delimiter != ","
+                and name in KEYS + _OTHER_KEYS
+                and re.fullmatch(r"[-+]?\d+,\d+([eE].*)?", cell)
+            )
             values[name] = cell.replace(",", ".") if decimal_comma and name != "id" else cell
+    for name in values.keys() & _OTHER_KEYS:  # a search's table may well hold both, which is no mistake
+        key = SYNONYMS.get(name, name)
+        if values.keys() & STAND_INS.get(key, (key,)):
+            del values[name]
     problem = ""
     if any(cells[len(header) :]):
         problem = (

@@ -7,11 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from fastsky.batch.coverage import in_gps, least_span, unbroken
+from fastsky.batch.coverage import in_gps, unbroken
 from fastsky.batch.frames import Frames
 from fastsky.batch.sources import Entry, Sources, absolute
 from fastsky.batch.task import Recipe, Task, open_triggers, problem_with, quietly, stamp
-from fastsky.conditioning.segment import needed_span
+from fastsky.conditioning.segment import least_span, needed_span
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Trigger
 from fastsky.core.gps import format_gps, whole_seconds
@@ -20,7 +20,6 @@ from fastsky.files.paths import FILE_FLAGS, expand, split_detector
 from fastsky.io.strain.pieces import Span
 from fastsky.io.triggers.base import TriggerFile
 from fastsky.jobs.ledger import Job, digest
-from fastsky.waveforms import chirp
 
 _AWAITED_PADDING = 2.0  # seconds after the signal: the least that conditioning may be set to use
 _OVERTAKEN = 12 * NANOSECONDS  # a frame missing from this much before that may only be late
@@ -155,7 +154,6 @@ class Planner:
         held = {name: unbroken(each) for name, each in extents.items()}
         # A detector that stopped before the signal, or started after it, must not cost the others their map.
         first, last = in_gps(trigger, least_span(trigger.template))
-        last = first if chirp.is_early_warning(trigger.template) else last  # its band can be cut instead
         useful = {name for name, each in held.items() if each[0][0] <= first and last <= each[-1][1]}
         if useful and None not in held:
             held = {name: each for name, each in held.items() if name in useful}

@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from fastsky.batch.manifest import Row, read_manifest
+from fastsky.batch.manifest import Row, read_manifest, trigger_values
 from fastsky.batch.task import SUFFIXES, open_triggers, problem_with
 from fastsky.core.errors import InputError
 from fastsky.files.paths import FILE_FLAGS, split_detector
 from fastsky.files.text import reading
-from fastsky.io.triggers.simple import KEYS, SimpleTrigger
+from fastsky.io.triggers.simple import SimpleTrigger
 
 _TRIGGER = re.compile(r"(.+?)\.(json|toml|xml)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _STRAIN = re.compile(r".*\.(gwf|hdf5?|h5)|.*OSC_.*[0-9]\.txt(\.gz)?", re.IGNORECASE)
@@ -146,8 +146,7 @@ def _in_row(row: Row, manifest: Path, shared: Sources) -> Iterator[Entry]:
         problem = f"{row.where}: the folder {path} holds no trigger file. Check the path."
         yield from found or [Entry(name or Path(path).name, path, problem=problem)]
     else:
-        values = {key: value for key, value in row.values.items() if key in KEYS}
-        yield Entry(fallback, SimpleTrigger(values, row.where), sources=_combined(own, shared))
+        yield Entry(fallback, SimpleTrigger(trigger_values(row), row.where), sources=_combined(own, shared))
 
 
 def _in_item(entry: Entry, shared: Sources) -> Iterator[Entry]:

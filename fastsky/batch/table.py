@@ -6,11 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from fastsky.files.atomic import atomic_path
-from fastsky.jobs.ledger import DONE, Ledger, Record
+from fastsky.jobs.ledger import DONE, FIRST, Ledger, Record
 
 FORMAT_VERSION = 1
 TABLE = "table.csv"
-FIRST = "/first"  # ends the key of a first look
 COLUMNS = (
     *("name", "status", "map", "id", "gps_time", "detectors", "network_snr", "area50_deg2", "area90_deg2"),
     *("ra_deg", "dec_deg", "distance_mpc", "distance_std_mpc", "log_bsn", "log_bci", "effective_samples"),

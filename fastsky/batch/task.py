@@ -10,7 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from fastsky.api.results import write_results
+from fastsky.api.results import to_bytes, write_results
 from fastsky.batch.coverage import basis_of
 from fastsky.core.errors import InputError
 from fastsky.core.event import Event, Spectrum, Trigger
@@ -152,9 +152,7 @@ def localize_task(recipe: Recipe, task: Task, turn: Turn) -> dict[str, Any]:
     if picture:
         turn.publish(row)
         with offline():
-            from fastsky.observing.picture import localization_picture
-
-            write_file(picture, localization_picture(localization, "png"), turn.scratch)
+            write_file(picture, to_bytes(localization, "png"), turn.scratch)
     return row
 
 

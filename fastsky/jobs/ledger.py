@@ -30,7 +30,8 @@ from fastsky.jobs.succession import objection
 
 FORMAT_VERSION = 1
 DONE, BAD_INPUT, FAULT = "done", "bad input", "fault"
-STALE = "stale"
+FIRST = "/first"  # after a key, names that job's first look
+_STALE = "stale"
 _STAGE, _JOURNAL = "new", "record.json"  # in a scratch folder
 _SAME_EVENT = 1.0  # seconds within which two triggers' times are those of one signal
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -165,6 +166,8 @@ class Ledger:
         earlier = {*job.outputs, *(old.outputs if old else ())}
         if record.status == DONE:
             earlier -= {name for name in job.outputs[:1] if not (stage / name).is_file()}
+        if job.outputs and (first := self.read(job.key + FIRST)) and not self._protects(first, job):
+            earlier.update(first.outputs)
         self._retire([name for name in earlier if self._has([name])], stage)
         self.amend(record)
         return record
@@ -212,7 +215,7 @@ class Ledger:
         """Keep these outputs in the first stale folder that has room. One with a successor never vanishes."""
         if not names:
             return
-        folders = (self.output / STALE / (str(number) if number > 1 else "") for number in count(1))
+        folders = (self.output / _STALE / (str(number) if number > 1 else "") for number in count(1))
         folder = next(each for each in folders if not any(os.path.lexists(each / name) for name in names))
         folder.mkdir(parents=True, exist_ok=True)
         for name in names:

@@ -5,7 +5,7 @@ import shutil
 import signal
 import subprocess
 import termios
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -17,6 +17,7 @@ from tests.helpers.batch import (
     FASTSKY,
     QUICK,
     cells,
+    edit,
     fastsky,
     make_event,
     make_flat,
@@ -24,6 +25,7 @@ from tests.helpers.batch import (
     script,
     table,
     until,
+    watching,
     written,
 )
 
@@ -50,10 +52,6 @@ def batch(root, *more, source="triggers"):
 def area90(path):
     sky = read_sky_map(path, moc=True)["UNIQ", "PROBDENSITY"]  # distances would cost a grid of gigabytes
     return crossmatch(sky, contours=[0.9]).contour_areas[0]
-
-
-def edit(path, **changes):
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
 def test_maps_are_those_of_localize_and_the_table_describes_them(root):
@@ -92,6 +90,14 @@ def test_a_rerun_does_only_what_changed(root):
         frame.rename(frame.with_name(frame.name.replace("1399999992", "1400009992")))
     (root / "maps/ev2.multiorder.fits").unlink()
     assert remade("--seed", "1") == ["ev2"]
+
+
+def test_the_table_has_the_source_where_masses_are_integrated_over(root):
+    flags = ["--config", "online", "--also", "summary"]
+    assert batch(root, *flags, source="triggers/ev0.json").returncode == 0
+    row, summary = table(root / "maps")["ev0"], json.loads((root / "maps/ev0.summary.json").read_text())
+    assert float(row["HasNS"]) == 0
+    assert float(row["chirp_mass_source"]) == pytest.approx(summary["source"]["chirp_mass"]["median"])
 
 
 def test_a_slip_in_a_shared_flag_is_one_error(root):
@@ -176,23 +182,6 @@ def test_a_signal_leaves_nothing_unfinished(root, number):
     assert process.communicate()[1] == b""  # the pipe closes only once the workers are gone too
     assert process.returncode == 128 + number
     assert [path.name for path in (root / "maps").rglob("*") if path.is_file()] == ["claims"]
-
-
-@contextmanager
-def watching(root, wait):
-    (root / "incoming").mkdir()
-    words = recipe("batch.md", "Watching a folder").split()[1:]
-    command = [*FASTSKY, *words, "--wait", str(wait), *QUICK]
-    process = subprocess.Popen(
-        command, cwd=root, env={}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
-    try:
-        until(lambda: (root / "maps/table.csv").exists() or process.poll())
-        yield process
-    finally:
-        process.terminate()
-        process.messages = process.communicate()[1]
-    assert process.returncode == 143
 
 
 def test_watch_waits_for_half_written_triggers_and_frames(root):

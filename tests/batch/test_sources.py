@@ -102,3 +102,13 @@ def test_a_manifest_that_cannot_be_trusted(tmp_path, text, message):
     (tmp_path / "list.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         entries(tmp_path / "list.csv")
+
+
+def test_a_manifest_may_give_a_date_and_a_chirp_mass(tmp_path):
+    (tmp_path / "list.csv").write_text(
+        "name,utc,mchirp,q,mass1,mass2\na,2015-09-14T09:50:45.4,26.1165,1,,\nb,2015-09-14T09:50:45.4,5,1,30,30\n"
+    )
+    for entry in entries(tmp_path / "list.csv").values():
+        trigger = entry.trigger.trigger()
+        assert trigger.gps_ns == 1126259462_400000000
+        assert (trigger.template.mass1, trigger.template.mass2) == pytest.approx((30, 30), rel=1e-4)

@@ -2,20 +2,21 @@
 
 import csv
 import io
+import json
 import re
 import shutil
 import subprocess
 import sys
 import time
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
 from astropy.io import fits
 
 from fastsky.cli.main import run
-from fastsky.core.event import NANOSECONDS, Template
-from fastsky.simulation.files import write_event
+from fastsky.core.event import NANOSECONDS, Strain, Template
+from fastsky.simulation.files import STRAIN_WRITERS, write_event
 from fastsky.simulation.injection import simulate
 
 FASTSKY = [sys.executable, "-m", "fastsky"]
@@ -100,3 +101,53 @@ def script(path, text):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(f"#!/bin/sh\n{text}\n")
     path.chmod(0o755)
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def make_seconds(root, duration=16, coinc=False):
+    """An event 4 s from the end of its one-second frames, which are in root/all. Its merger is at EPOCH + 0.5."""
+    gps_ns = EPOCH * NANOSECONDS + 500_000_000
+    template = Template(12, 10, f_low=25.0)
+    event, truth = simulate(
+        template, ("H1", "L1"), snr=18, seed=1, rate=1024, gps_ns=gps_ns, duration=duration
+    )
+    write_event(event, truth, root, "hdf5", coinc)
+    for name in ("all", "frames", "incoming"):
+        (root / name).mkdir()
+    for name, strain in event.strain.items():
+        for step, samples in enumerate(strain.samples.reshape(-1, 1024)):
+            start = strain.start_ns + step * NANOSECONDS
+            path = root / f"all/{name[0]}-{name}_llhoft-{start // NANOSECONDS}-1.gwf"
+            STRAIN_WRITERS["gwf"](name, Strain(samples, start, 1024), path)
+
+
+def offer(root, **spans):
+    """Make root/frames hold just these frames: by site, the first and last start in seconds from EPOCH."""
+    for path in sorted((root / "all").iterdir(), key=lambda path: path.name.split("-")[2]):
+        first, last = spans.get(path.name[0], (1, 0))
+        frame = root / "frames" / path.name
+        if not first <= int(path.name.split("-")[2]) - EPOCH <= last:
+            frame.unlink(missing_ok=True)
+        elif not frame.exists():
+            frame.hardlink_to(path)
+
+
+@contextmanager
+def watching(root, wait, *flags, words=None):
+    """A watcher in a process of its own. Without `words`, it is the manual's."""
+    (root / "incoming").mkdir(exist_ok=True)
+    words = words or recipe("batch.md", "Watching a folder").split()[1:]
+    command = [*FASTSKY, *words, "--wait", str(wait), *QUICK, *flags]
+    process = subprocess.Popen(
+        command, cwd=root, env={}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+    try:
+        until(lambda: (root / "maps/table.csv").exists() or process.poll())
+        yield process
+    finally:
+        process.terminate()
+        process.messages = process.communicate()[1]
+    assert process.returncode == 143, process.messages
