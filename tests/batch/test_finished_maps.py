@@ -53,7 +53,7 @@ def as_the_release_wrote_it(root):
 @pytest.mark.parametrize(
     ("left", "old"),
     [
-        ({"H": (-7, 3), "L": (-7, 3)}, False),  # only padding has gone
+        ({"H": (-5, 3), "L": (-5, 3)}, False),  # only padding has gone
         ({"H": (-2, 3), "L": (-2, 3)}, False),
         ({"H": (-2, 3), "L": (-2, 3)}, True),
         ({"H": ALL}, False),
@@ -97,7 +97,7 @@ def test_a_late_detector_improves_a_map_though_padding_has_expired(root):
     offer(root, H=ALL, L=(-12, -3))
     before = made(root)
     assert table(root / "maps")["ev"]["detectors"] == "H1"
-    offer(root, H=(-7, 3), L=(-7, 3))
+    offer(root, H=(-5, 3), L=(-5, 3))
     assert made(root) != before == content(root, "maps/stale")
     assert table(root / "maps")["ev"]["detectors"] == "H1 L1"
 
@@ -130,7 +130,7 @@ def test_a_frame_may_expire_after_it_was_listed(root, monkeypatch):
     read_event = fastsky.batch.task.read_event
 
     def too_late(*arguments, **options):
-        offer(root, H=(-6, 2), L=(-6, 2))
+        offer(root, H=(-5, 2), L=(-5, 2))
         return read_event(*arguments, **options)
 
     monkeypatch.setattr(fastsky.batch.task, "read_event", too_late)

@@ -63,7 +63,7 @@ def test_a_first_look_needs_no_later_frame_and_the_usual_map_follows(root, share
 
 def test_first_looks_wait_for_no_slow_map_late_detector_or_spectrum(root):
     offer(root, H=(-60, 3), L=(-60, 3))
-    endless = ["--effective-samples", "1e10", "--threads", "1"]
+    endless = ["--effective-samples", "1e9", "--threads", "1"]
     with watching(root, 0, *endless, words=WORDS) as process:
         shutil.copy(root / "trigger.json", root / "incoming/slow.json")
         assert process.stdout.readline() == "maps/slow.first.multiorder.fits\n"

@@ -108,7 +108,7 @@ def edit(path, **changes):
 
 
 def make_seconds(root, duration=16, coinc=False):
-    """An event 4 s from the end of its one-second frames, which are in root/all. Its merger is at EPOCH + 0.5."""
+    """One-second frames in root/all, which end at EPOCH + 4, and an event at EPOCH + 0.5."""
     gps_ns = EPOCH * NANOSECONDS + 500_000_000
     template = Template(12, 10, f_low=25.0)
     event, truth = simulate(
