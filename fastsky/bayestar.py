@@ -16,7 +16,7 @@ from fastsky.core.event import NANOSECONDS, Event, Template
 from fastsky.core.records import record
 from fastsky.io.event import read_event
 from fastsky.io.triggers.base import TriggerFile
-from fastsky.likelihood.series import template_filters
+from fastsky.likelihood.series import has_series, template_filters
 from fastsky.localization import Localization
 from fastsky.sampler.evidence import incoherent_log_evidence
 from fastsky.sampler.problem import Problem
@@ -158,7 +158,7 @@ class _Window:
         length = 2 * max(reach, np.pi / 2 / bandwidths.min())  # a narrow band's peak is wider still
         arrivals = np.empty(len(names))
         for index, single in enumerate(singles):
-            if single.series is None:
+            if single.series is None or not has_series(single):
                 arrivals[index] = ((single.gps_ns or 0) - event.trigger.gps_ns) / NANOSECONDS
             else:
                 start = (single.series_start_ns - event.trigger.gps_ns) / NANOSECONDS

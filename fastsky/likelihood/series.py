@@ -125,7 +125,7 @@ def overlaps_from_series(event: Event, settings: Settings) -> tuple[Overlaps, Te
     return Overlaps(trigger.gps_ns, names, series, norms.astype(complex), grid), template
 
 
-def _has_series(single: Single) -> bool:
+def has_series(single: Single) -> bool:
     return (
         single.series is not None
         and 0 < single.series_step < math.inf
@@ -139,7 +139,7 @@ def _usable_singles(singles: Mapping[str, Single]) -> dict[str, Single]:
     for name, single in sorted(singles.items()):
         values = {"time": single.gps_ns, "SNR": single.snr or None, "phase": single.phase}
         missing = [key for key, value in values.items() if value is None or not math.isfinite(value)]
-        if _has_series(single) or not missing:
+        if has_series(single) or not missing:
             usable[name] = single
         else:
             lacking[name] = f"no usable SNR series, and no {' or '.join(missing)} from which to rebuild one"
@@ -160,7 +160,7 @@ def _turning_forwards(singles: dict[str, Single], filters: Mapping[str, Filter])
     """
     agreement = 0.0
     for name, single in singles.items():
-        if single.series is not None and _has_series(single):
+        if single.series is not None and has_series(single):
             expected = filters[name].autocorrelation(0.0, TimeGrid(0.0, single.series_step, 2))[1]
             # At half a turn for each sample the two directions look alike.
             if expected.real > 0 or abs(expected.imag) > 0.2 * abs(expected):
@@ -228,7 +228,7 @@ def template_filters(
 def _source(
     name: str, single: Single, gps_ns: int, matched: Filter, spectrum: SignalSpectrum
 ) -> _Measured | _Rebuilt:
-    series = single.series if _has_series(single) else None
+    series = single.series if has_series(single) else None
     loudest = (single.snr or 0.0) if series is None else float(np.abs(series).max())
     if not 0.1 < loudest < _LOUDEST:
         raise InputError(f"The trigger gives {name} an SNR of {loudest:.3g}. Check it, or use --strain.")

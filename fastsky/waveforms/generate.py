@@ -95,12 +95,15 @@ def polarisations(
     """h+ and hx on the band, each (frequency,). `options` is a LAL dictionary of waveform settings."""
     number, options = approximant(template.waveform)[0], lal_options(template, options)
     end = band.first + band.count
+    top = end * band.step
+    if "HM" in template.waveform:  # LAL's multibanding errs by 1% near a cut in the merger, so it is cut here
+        top = max(top, min(0.3 / ((template.mass1 + template.mass2) * lal.MTSUN_SI), 1024.0))
     try:
         with quiet_lal():
             pair = lalsim.SimInspiralChooseFDWaveform(
                 template.mass1 * lal.MSUN_SI, template.mass2 * lal.MSUN_SI, *template.spins,
                 MEGAPARSEC, inclination, phase, 0.0, 0.0, 0.0,
-                band.step, min(template.f_low, band.first * band.step), end * band.step,
+                band.step, min(template.f_low, band.first * band.step), top,
                 template.reference_frequency, options, number,
             )  # fmt: skip
     except RuntimeError:
