@@ -1,7 +1,8 @@
 """`fastsky condor`: the HTCondor files of a batch or a campaign."""
 
+import os
 import re
-import shlex
+import shutil
 import sys
 from functools import partial
 from pathlib import Path
@@ -97,17 +98,12 @@ def command(
         from fastsky.batch.run import batch_workload
         from fastsky.jobs.dag import Site, write_dag
         from fastsky.jobs.ledger import Ledger
-        from fastsky.jobs.submit import bindings, check_job_folder, submit_dag
+        from fastsky.jobs.submit import bindings, check_dag_folder, submit_dag, submit_line
 
-    bindings()
-    check_job_folder(Path(output, "condor"))
-    site = Site(
-        per_job,
-        not shared_filesystem,
-        retries,
-        python or sys.executable,
-        _commands(commands, accounting_group),
-    )
+    bindings("htcondor2.dags")
+    check_dag_folder(Path(output, "condor"))
+    own = _commands(commands, accounting_group)
+    site = Site(per_job, not shared_filesystem, retries, _python(python, own), own)
     if campaign is None:
         if events or analyses or data:
             raise click.UsageError("--events, --analysis and --data go with --campaign.")
@@ -124,17 +120,32 @@ def command(
         for unknown in sorted(set(analyses) - loaded.analyses.keys()):
             raise InputError(f"{campaign} has no analysis {unknown!r}. It has {', '.join(loaded.analyses)}.")
         workload_in = partial(campaign_workload, loaded.only(analyses, events))
-    with Ledger(Path(output)) as ledger:
+    with Ledger(Path(output)) as ledger, ledger.holding("/condor") as scratch:
         workload = workload_in(ledger)
-        plan = write_dag(workload, ledger, site)
-    if plan is None:
-        click.echo(f"Nothing to do: {output} has all {len(workload.jobs)} {workload.unit}s.")
-        return
-    click.echo(_describe(plan, workload.unit))
-    if submit:
-        click.echo(f"Submitted as cluster {submit_dag(plan.dag)}.")
-    else:
-        click.echo(f"To submit: cd {shlex.quote(str(plan.dag.parent))} && condor_submit_dag {plan.dag.name}")
+        plan = write_dag(workload, ledger, site, scratch)
+        if plan is None:
+            click.echo(f"Nothing to do: {output} has all {len(workload.jobs)} {workload.unit}s.")
+            return
+        click.echo(_describe(plan, workload.unit))
+        if submit:
+            click.echo(f"Submitted as cluster {submit_dag(plan.dag)}.")
+        else:
+            click.echo(f"To submit: {submit_line('condor_submit_dag', plan.dag)}")
+
+
+def _python(given: str | None, commands: dict[str, str]) -> str:
+    """What jobs run, which have neither this folder nor this PATH. Links stay: they make a virtualenv."""
+    if not given:
+        return sys.executable
+    name = os.path.expanduser(given)  # noqa: PTH111 (a Path would drop a leading ./)
+    contained = any(
+        re.search("(container|docker|singularity)_?image", key, re.IGNORECASE) for key in commands
+    )
+    if name.startswith("/") or (contained and "/" not in name):
+        return name  # it may exist only on the nodes
+    if found := shutil.which(name) or shutil.which(f"./{name}"):
+        return str(Path(found).absolute())
+    raise InputError(f"--python {given} is not a program here. Give the full path that it has on the nodes.")
 
 
 def _commands(texts: tuple[str, ...], accounting_group: str | None) -> dict[str, str]:

@@ -22,14 +22,25 @@ def atomic_path(path: PathLike, scratch: PathLike | None = None) -> Iterator[Pat
     target = Path(os.path.realpath(path))  # write through a link, as open() would
     draft = Path(scratch or target.parent) / f".fastsky-{os.urandom(6).hex()}.tmp"
     try:
-        yield draft
-        draft.replace(target)
-    except OSError as error:
-        if error.errno and error.filename in (None, draft, str(draft)):
-            raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error
-        raise
+        with naming(path, draft):
+            yield draft
+            draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming(path: PathLike, draft: Path) -> Iterator[None]:
+    """Blame `path` for the system's errors in its draft, a file or a folder. A failed write names no file."""
+    try:
+        yield
+    except OSError as error:
+        for name in (error.filename or draft, error.filename2):
+            if error.errno and Path(str(name)).is_relative_to(draft):
+                inside = Path(name).relative_to(draft).parts
+                blamed = Path(path, *inside) if inside else path
+                raise OSError(error.errno, os.strerror(error.errno), os.fspath(blamed)) from error
+        raise
 
 
 def write_file(path: PathLike, content: bytes, scratch: PathLike | None = None) -> None:

@@ -13,18 +13,22 @@ from pathlib import Path
 from typing import Any
 
 from fastsky.core.errors import InputError
+from fastsky.files.atomic import naming, write_file
 from fastsky.jobs import parts
 from fastsky.jobs.ledger import DONE, Job, Ledger
 from fastsky.jobs.parts import Workload
 from fastsky.jobs.pool import Pool, Turn, Work
-from fastsky.jobs.submit import MARKER, check_job_folder, fastsky_line, write_script
+from fastsky.jobs.submit import MARKER, check_dag_folder, fastsky_line, write_script
 
 MEGABYTE = 2**20
 _PROBES = 10  # jobs to try from the top, and as many again from the rest
 _HEADROOM = 1.5  # on measured memory and disk
-# A job that HTCondor has held for ten minutes leaves the queue, so that the DAG retries it and then ends.
-# Codes 1, 15 and 16 are holds that the user asked for.
-_STUCK = "JobStatus == 5 && !member(HoldReasonCode, {1, 15, 16}) && time() - EnteredCurrentStatus > 600"
+# A job that HTCondor has held leaves the queue, so that the DAG retries it and then ends: after ten minutes,
+# or at once if it needs more memory. Codes 1, 15 and 16 are holds that the user asked for.
+_STUCK = (
+    "JobStatus == 5 && !member(HoldReasonCode, {1, 15, 16}) && time() - EnteredCurrentStatus > "
+    "(HoldReasonCode == 34 || (MemoryUsage > RequestMemory) =?= true ? 0 : 600)"
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ def _peak_memory() -> int:
 def _measured(work: Work, payload: Any, turn: Turn) -> dict[str, float]:
     start = time.process_time()
     work(payload, turn)
-    return {"seconds": time.process_time() - start, "memory": _peak_memory()}
+    return {"cpu": time.process_time() - start, "memory": _peak_memory()}
 
 
 def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
@@ -81,7 +85,7 @@ def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
             (record,) = pool.step()
             if record.status == DONE:
                 size = sum((ledger.output / name).stat().st_size for name in job.outputs)
-                return Cost(record.result["seconds"], record.result["memory"] + _peak_memory(), size)
+                return Cost(record.result["cpu"], record.result["memory"] + _peak_memory(), size)
             errors.append(f"{record.key}: {record.error}")
     raise InputError(
         f"None of the {len(tried)} {workload.unit}s tried, of {len(jobs)} still to do, runs here, "
@@ -89,23 +93,26 @@ def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
     )
 
 
-def write_dag(workload: Workload, ledger: Ledger, site: Site) -> Plan | None:
-    """Write OUTPUT/condor for the jobs that are not finished. With none, write only the report."""
-    folder = ledger.output / "condor"
-    with ledger.holding("/condor") as scratch:
-        check_job_folder(folder)
-        parts.gather(folder, ledger)  # an earlier DAG may have been removed before its final node
-        records = [ledger.finished(job) for job in workload.jobs]
-        jobs = [job for job, record in zip(workload.jobs, records, strict=True) if not record]
-        if not jobs:
-            workload.report([record for record in records if record], ledger)
-            return None
-        cost = measure(workload, jobs, scratch)
-        draft = scratch / "condor"
-        # Dealt out like cards, so that costly jobs are spread over the parts.
-        count = math.ceil(len(jobs) / site.per_job)
+def write_dag(workload: Workload, ledger: Ledger, site: Site, scratch: Path) -> Plan | None:
+    """Write OUTPUT/condor for the jobs that are not finished. With none, write only the report.
+
+    `scratch` is that of a claim, which the caller holds until it has submitted the DAG.
+    """
+    folder, draft = ledger.output / "condor", scratch / "condor"
+    check_dag_folder(folder)
+    parts.gather(folder, ledger)  # an earlier DAG may have been removed before its final node
+    records = [ledger.finished(job) for job in workload.jobs]
+    jobs = [job for job, record in zip(workload.jobs, records, strict=True) if not record]
+    if not jobs:
+        workload.report([record for record in records if record], ledger)
+        return None
+    cost = measure(workload, jobs, scratch)
+    memory = 50 * math.ceil(_HEADROOM * cost.memory / MEGABYTE / 50)
+    count = math.ceil(len(jobs) / site.per_job)
+    with naming(folder, draft):
         nodes = []
         for index in range(count):
+            # Dealt out like cards, so that costly jobs are spread over the parts.
             name, share = f"{index:04d}", jobs[index::count]
             sent = parts.write_part(
                 replace(workload, jobs=share), draft / "parts" / name, transfer=site.transfer
@@ -116,18 +123,18 @@ def write_dag(workload: Workload, ledger: Ledger, site: Site) -> Plan | None:
             replace(workload, jobs=[replace(job, payload=None) for job in workload.jobs]),
             draft / "plan.pickle",
         )
-        memory = 50 * math.ceil(_HEADROOM * cost.memory / MEGABYTE / 50)
         _write_descriptions(draft, nodes, memory, site)
-        if folder.exists():
-            shutil.rmtree(folder)
-        draft.rename(folder)
+    check_dag_folder(folder)  # the old DAG may have been submitted by hand meanwhile
+    if folder.exists():
+        shutil.rmtree(folder)
+    draft.rename(folder)
     return Plan(folder / "fastsky.dag", len(jobs), count, cost, memory)
 
 
 def _write_descriptions(folder: Path, nodes: list[dict[str, str]], memory_mb: int, site: Site) -> None:
     from htcondor2 import Submit, dags
 
-    (folder / MARKER).write_text("`fastsky condor` wrote this folder, and replaces it when run again.\n")
+    write_file(folder / MARKER, b"`fastsky condor` wrote this folder, and replaces it when run again.\n")
     write_script(folder / "part.sh", [fastsky_line(["condor", "--node", "part"], site.python)])
     write_script(folder / "merge.sh", [fastsky_line(["condor", "--node", "merge"])])
     part = {
@@ -144,7 +151,10 @@ def _write_descriptions(folder: Path, nodes: list[dict[str, str]], memory_mb: in
     }
     if site.transfer:
         part |= {
-            "when_to_transfer_output": "ON_EXIT",
+            "MY.WantIOProxy": "true",  # each result is sent as it is made
+            "when_to_transfer_output": "ON_EXIT_OR_EVICT",  # for sites that forbid that
+            "MY.SpoolOnEvict": "false",  # to the part's folder: the scheduler's spool goes with the job
+            "job_max_vacate_time": "60",  # a held job cannot transfer, but keeps its slot this long to try
             "transfer_input_files": "part.pickle, files, results",
             "transfer_output_files": "results",
         }
@@ -156,7 +166,8 @@ def _write_descriptions(folder: Path, nodes: list[dict[str, str]], memory_mb: in
         "log": "merge.log",
     }
     accounting = {key: value for key, value in site.commands.items() if key.startswith("accounting_group")}
-    dag = dags.DAG()
+    # At its usual strictness, DAGMan aborts if the path of its log begins with these letters.
+    dag = dags.DAG(dagman_config={"DAGMAN_USE_STRICT": 0} if str(folder.resolve()).startswith("/tmp") else {})
     dag.layer(
         name="part",
         submit_description=Submit({**part, **site.commands}),
@@ -167,4 +178,4 @@ def _write_descriptions(folder: Path, nodes: list[dict[str, str]], memory_mb: in
     dag.final(name="merge")
     dags.write_dag(dag, folder, "fastsky.dag")
     # The bindings name a final node's submit file, but do not write it.
-    (folder / "merge.sub").write_text(str(Submit({**merge, **accounting})))
+    write_file(folder / "merge.sub", str(Submit({**merge, **accounting})).encode())

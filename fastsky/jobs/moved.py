@@ -1,4 +1,8 @@
-"""Where the names in the pickles of earlier releases live now."""
+"""Reads the pickles of earlier releases, so that a DAG which was queued before an upgrade still runs."""
+
+import pickle
+from dataclasses import MISSING, fields, is_dataclass
+from typing import Any, BinaryIO
 
 _MODULES = {
     "batch.campaign": "validation.workload",
@@ -19,6 +23,20 @@ _MODULES = {
 }
 
 
-def moved(module: str) -> str:
-    package, _, rest = module.partition(".")
-    return f"fastsky.{_MODULES[rest]}" if package == "fastsky" and rest in _MODULES else module
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        package, _, rest = module.partition(".")
+        if package == "fastsky" and rest in _MODULES:
+            module = f"fastsky.{_MODULES[rest]}"
+        return super().find_class(module, name)
+
+
+def unpickle(file: BinaryIO) -> Any:
+    """Names that have moved are found, and fields that dataclasses have gained take their defaults."""
+    reader = _Unpickler(file)
+    whole = reader.load()
+    for each in reader.memo.copy().values():  # every object that was made
+        for field in fields(each) if is_dataclass(each) and not isinstance(each, type) else ():
+            if field.default_factory is not MISSING and not hasattr(each, field.name):
+                object.__setattr__(each, field.name, field.default_factory())
+    return whole

@@ -6,28 +6,33 @@
     OUTPUT/condor/parts/N/files/       with file transfer: links to its inputs, each under its own full path
     OUTPUT/condor/parts/N/results/     an output folder like any other, so a retried part resumes
 
-The pickles only carry jobs to the nodes of a running DAG, and their first line says which version wrote
-them. Gathering needs none, so a later version still finds what an earlier one's jobs have finished.
+The pickles only carry jobs to the nodes of a running DAG. Their first line says which version wrote them:
+that version and later ones run them. Gathering needs no pickle.
 """
 
 import json
 import pickle
+import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fastsky import __version__
 from fastsky.core.errors import InputError
-from fastsky.jobs.ledger import DONE, FAULT, Job, Ledger, Record
-from fastsky.jobs.moved import moved
+from fastsky.files.atomic import write_file
+from fastsky.jobs.chirp import Courier
+from fastsky.jobs.ledger import DONE, FAULT, Job, Ledger, Record, digest
+from fastsky.jobs.moved import unpickle
 from fastsky.jobs.pool import Work, failure_lines, run_jobs
 
 FORMAT_VERSION = 1
 _HEADER = f"fastsky {__version__} format_version {FORMAT_VERSION}\n".encode()
 _MIRROR = "files"
+_SIZES = "bytes"  # in the result of a job whose outputs travel: the size of each
 
 
 @dataclass(frozen=True)
@@ -42,32 +47,32 @@ class Workload:
     relocate: Callable[[Any, str], Any] | None = None
 
 
-class _Unpickler(pickle.Unpickler):
-    """Finds a name that has moved, so that a DAG which was queued before an upgrade still runs."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        return super().find_class(moved(module), name)
-
-
 def save(workload: Workload, path: Path) -> None:
-    path.write_bytes(_HEADER + pickle.dumps(workload))
+    write_file(path, _HEADER + pickle.dumps(workload))
 
 
 def _load(path: Path) -> Workload:
     try:
         with path.open("rb") as file:
-            if file.readline() != _HEADER:
-                raise InputError(
-                    f"{path} was not written by fastsky {__version__}. Use one version on every machine."
-                )
-            return _Unpickler(file).load()
-    except FileNotFoundError:
-        raise InputError(f"{path} is missing. Run `fastsky condor` again to write it.") from None
+            if header := re.fullmatch(r"fastsky (\S+) format_version (\d+)\n", file.readline().decode()):
+                if _numbers(header[1]) > _numbers(__version__) or int(header[2]) > FORMAT_VERSION:
+                    raise InputError(
+                        f"{path} is from a newer fastsky, {header[1]}, and {sys.executable} has "
+                        f"{__version__}. Upgrade it, or name another Python with --python."
+                    )
+                return unpickle(file)
+    except (FileNotFoundError, EOFError, UnicodeDecodeError, pickle.UnpicklingError):
+        pass
+    raise InputError(f"{path} is missing or damaged. Run `fastsky condor` again to write it.")
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)[:3]]
 
 
 def write_part(workload: Workload, folder: Path, *, transfer: bool) -> int:
     """Make the folder of one part, and return the bytes that go to the job."""
-    (folder / "results").mkdir(parents=True)
+    (folder / "results/.fastsky/records").mkdir(parents=True)
     size = 0
     if transfer:
         (folder / _MIRROR).mkdir()
@@ -78,7 +83,7 @@ def write_part(workload: Workload, folder: Path, *, transfer: bool) -> int:
                 link.symlink_to(path)
                 size += path.stat().st_size
     jobs = [asdict(replace(job, payload=None)) for job in workload.jobs]
-    (folder / "jobs.json").write_text(json.dumps({"format_version": FORMAT_VERSION, "jobs": jobs}))
+    write_file(folder / "jobs.json", json.dumps({"format_version": FORMAT_VERSION, "jobs": jobs}).encode())
     save(workload if transfer else replace(workload, relocate=None), folder / "part.pickle")
     return size + (folder / "part.pickle").stat().st_size
 
@@ -90,16 +95,45 @@ def run_part(folder: Path) -> list[Record]:
     if part.relocate:
         jobs = [replace(job, payload=part.relocate(job.payload, f"{folder / _MIRROR}")) for job in jobs]
     with Ledger(folder / "results") as ledger:
-        return run_jobs(jobs, part.work, ledger, unit=part.unit)
+        for job in jobs:
+            _drop_if_cut_short(job, ledger)
+        remarks = partial(_send_home, Courier(), ledger) if (folder / _MIRROR).is_dir() else failure_lines
+        return run_jobs(jobs, part.work, ledger, unit=part.unit, remarks=remarks)
+
+
+def _send_home(courier: Courier, ledger: Ledger, record: Record) -> Sequence[str]:
+    if record.status == DONE:
+        paths = [ledger.output / name for name in record.outputs]
+        sizes = {path.name: path.stat().st_size for path in paths}
+        with ledger.holding(record.key):
+            ledger.amend(replace(record, result={**record.result, _SIZES: sizes}))
+        courier.send([*paths, ledger.folder / "records" / f"{digest(record.key)}.json"])
+    return failure_lines(record)
+
+
+def _drop_if_cut_short(job: Job, ledger: Ledger) -> None:
+    """HTCondor's own transfer writes in place, so one that is interrupted can leave half a map."""
+    if record := ledger.finished(job):
+        sizes = record.result.get(_SIZES, {})
+        if any((ledger.output / name).stat().st_size != size for name, size in sizes.items()):
+            _drop(job, ledger)
+
+
+def _drop(job: Job, ledger: Ledger) -> None:
+    ledger.forget(job.key)
+    for name in job.outputs:
+        (ledger.output / name).unlink(missing_ok=True)
 
 
 def gather(folder: Path, ledger: Ledger) -> None:
-    """Move what the parts have finished into the ledger's output folder."""
+    """Hand the ledger what the parts have finished. It decides what may replace a map."""
     for path in sorted(folder.glob("parts/*/jobs.json")):
         with Ledger(path.parent / "results") as returned:
             for job in _listed_jobs(path):
+                _drop_if_cut_short(job, returned)
                 if record := returned.outcome(job):
-                    _adopt(job, record, returned, ledger)
+                    _adopt(job, record, returned.output, ledger)
+                    _drop(job, returned)
 
 
 def _listed_jobs(path: Path) -> list[Job]:
@@ -110,26 +144,32 @@ def _listed_jobs(path: Path) -> list[Job]:
     raise InputError(f"{path} is damaged, or from a newer fastsky. Upgrade, or delete it to redo its jobs.")
 
 
-def _adopt(job: Job, record: Record, returned: Ledger, ledger: Ledger) -> None:
+def _adopt(job: Job, record: Record, source: Path, ledger: Ledger) -> None:
+    error = record.error
+    for name in job.inputs:  # messages should name the user's files, not their copies
+        error = error.replace(_MIRROR + name, name)
+    result = {key: value for key, value in record.result.items() if key != _SIZES}
     with ledger.holding(job.key):
         if not ledger.finished(job):
-            # Messages should name the user's files, not their copies.
-            error = record.error
-            for name in job.inputs:
-                error = error.replace(_MIRROR + name, name)
-            ledger.write(job, replace(record, error=error), returned.output)
-    returned.forget(job.key)
+            standing = ledger.write(job, replace(record, result=result, error=error), source)
+            if standing.status == DONE:
+                _remark(standing)
+
+
+def _remark(record: Record) -> None:
+    for line in failure_lines(record):
+        print(line, file=sys.stderr)
 
 
 def merge(folder: Path) -> tuple[list[Record], bool]:
     """Gather the parts and write the report. Returns the failures, and whether the report is good."""
-    plan = _load(folder / "plan.pickle")
     with Ledger(folder.absolute().parent) as ledger:
         gather(folder, ledger)
+        plan = _load(folder / "plan.pickle")
         lost = "Its HTCondor job gave no result. See job.err and job.log under condor/parts."
         records = [ledger.outcome(job) or Record.of(job, FAULT, error=lost) for job in plan.jobs]
         passed = plan.report(records, ledger) is not False
     failures = [record for record in records if record.status != DONE]
     for record in failures:
-        print(*failure_lines(record), file=sys.stderr)
+        _remark(record)
     return failures, passed

@@ -1,15 +1,22 @@
+import errno
+import io
+import pickle
+import resource
 import shutil
+import subprocess
 import sys
+import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from tests.helpers.batch import (
+    FASTSKY,
     QUICK,
     cells,
     fastsky,
     fastsky_alone,
-    make_event,
     make_flat,
     recipe,
     script,
@@ -18,27 +25,16 @@ from tests.helpers.batch import (
 )
 from tests.helpers.input_files import write_coincs
 
-htcondor2 = pytest.importorskip("htcondor2")
+pytest.importorskip("htcondor2")
 
 import classad2  # noqa: E402
 
 from fastsky.cli.main import run  # noqa: E402
-from tests.helpers.condor_sandbox import expand, nodes, run_dag, run_job  # noqa: E402
+from fastsky.jobs.ledger import Job  # noqa: E402
+from fastsky.jobs.moved import unpickle  # noqa: E402
+from tests.helpers.condor_sandbox import chirp_server, expand, first_job, nodes, run_dag, run_job  # noqa: E402
 
 AWKWARD = """it's "a, b" $(Process) $ENV(HOME) `x` é"""
-
-
-@pytest.fixture(autouse=True)
-def submitted(monkeypatch):
-    """Stands in for the scheduler, and lists what it was given."""
-    given = []
-
-    def submit(description):
-        given.append(description)
-        return SimpleNamespace(cluster=lambda: 42)
-
-    monkeypatch.setattr(htcondor2, "Schedd", lambda: SimpleNamespace(submit=submit))
-    return given
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +59,7 @@ def same_results(search, output):
 
 
 def test_transferred_jobs_need_nothing_else(search, tmp_path):
-    output = tmp_path / AWKWARD
+    output = tmp_path / AWKWARD.replace("(", " (")  # DAGMan would expand macros in this one path
     assert fastsky("condor", *search.arguments, "-o", output, "--per-job", "2").returncode == 0
     assert [len(list(part.rglob("*.hdf5"))) for part in output.glob("condor/parts/*")] == [4, 4]
     # Turn the links into copies, so that the originals can be taken away.
@@ -139,11 +135,15 @@ def test_the_recipe_and_its_requests(search, tmp_path):
     assert first["MY.Project"] == '"sky"'
     assert first["accounting_group"] == expand(found["merge"]["file"])["accounting_group"] == "my.group"
 
-    def removed(status, code, since):
+    def removed(status, code, since, **more):
         job = classad2.ClassAd({"JobStatus": status, "HoldReasonCode": code, "EnteredCurrentStatus": since})
+        job.update(more)
         return classad2.ExprTree(first["periodic_remove"]).eval(job)
 
     assert removed(5, 34, 0) and not removed(5, 1, 0) and not removed(5, 34, 2**40) and not removed(2, 0, 0)
+    lately = int(time.time()) - 5  # only a job that needs more memory is retried at once
+    assert removed(5, 34, lately) and removed(5, 21, lately, MemoryUsage=300, RequestMemory=200)
+    assert removed(5, 13, 0) and not removed(5, 13, lately, MemoryUsage=100, RequestMemory=200)
 
     (root / "maps/condor/fastsky.dag.lock").touch()
     again = fastsky(*words, cwd=root)
@@ -159,26 +159,103 @@ def test_a_campaign_gives_the_table_of_validate(tmp_path):
     assert (tmp_path / "validation/condor/merge.out").read_text() == direct.stdout
 
 
-def test_submitting_a_dag(search, tmp_path, monkeypatch, submitted, capsys):
-    command = ["condor", *search.arguments, "-o", str(tmp_path / AWKWARD), "--submit"]
-    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
-    assert run(command) == 2 and not submitted
-    assert "condor_dagman is not on PATH" in capsys.readouterr().err
-    script(tmp_path / "bin/condor_dagman", "exit 1")
-    assert run(command) == 0
-    assert "cluster 42" in capsys.readouterr().out
-    assert submitted[0]["universe"] == "scheduler" and "-Dag fastsky.dag" in submitted[0]["arguments"]
+def test_an_evicted_job_keeps_its_maps_but_not_one_that_was_cut_short(search, tmp_path):
+    dag, results = tmp_path / "condor/fastsky.dag", tmp_path / "condor/parts/0000/results"
+    fastsky("condor", *search.arguments, "-o", tmp_path)
+    run_job(first_job(dag), dag.parent, "evict")
+    kept = written(results)
+    assert kept
+    run_dag(dag, skip=["merge"])
+    assert kept.items() <= written(results).items()
+
+    def cut_short():
+        path = results / search.maps[0].name
+        path.write_bytes(path.read_bytes()[:5000])
+
+    cut_short()  # the next try makes it again
+    run_dag(dag, skip=["merge"])
+    assert cells(results / search.maps[0].name) == cells(search.maps[0])
+    cut_short()  # the final node leaves it out
+    assert run_dag(dag, skip=["part:0"]) == {"merge": [1]}
+    assert sorted(path.name for path in tmp_path.glob("*.fits")) == [path.name for path in search.maps[1:]]
 
 
-def test_localize_coincs_submits_a_job_for_each_coinc(tmp_path, monkeypatch, submitted):
-    make_event(0, tmp_path / AWKWARD, coinc=True)
-    monkeypatch.chdir(tmp_path / AWKWARD)
-    assert run(["localize-coincs", "coinc.xml.gz", "-o", AWKWARD, "--condor-submit"]) == 0
-    (file,) = (tmp_path / AWKWARD / AWKWARD).glob("condor-jobs-*/jobs.sub")
-    assert file.read_text() == str(submitted[0]) and submitted[0].getQArgs() == "1"
-    assert run_job(expand(file, Process="0"), file.parent) == 0
-    (error,) = file.parents[2].glob("*.err")
-    assert error.read_text() == "" and error.with_suffix(".fits").exists()
+def test_a_held_job_has_sent_its_maps_already(search, tmp_path):
+    dag = tmp_path / "condor/fastsky.dag"
+    fastsky("condor", *search.arguments, "-o", tmp_path)
+    assert first_job(dag)["MY.WantIOProxy"] == "true"
+    with chirp_server(dag.parent / "parts/0000", hang_ups=1) as env:
+        assert run_job(first_job(dag), dag.parent, "hold", env) == 2
+    run_dag(dag, skip=["part:0"])
+    assert all(cells(path) == cells(tmp_path / path.name) for path in search.maps)
+
+
+@pytest.mark.parametrize("mode", [[], ["--shared-filesystem"]])
+def test_a_finished_map_is_neither_lost_nor_made_worse(tmp_path, mode):
+    output = tmp_path / "maps"
+    arguments = [tmp_path / "triggers", *make_flat(3, tmp_path)[0], "-o", output]
+    assert fastsky("batch", *arguments, *QUICK).returncode == 0
+    before = {path.name: path.read_bytes() for path in sorted(output.glob("*.fits"))}
+    # The first trigger loses a detector, and the second all its strain. Then all are asked for again.
+    for path in [*tmp_path.glob("frames/L-*-1399999992-*"), *tmp_path.glob("frames/*-1400000092-*")]:
+        path.unlink()
+    assert fastsky("condor", *arguments, *QUICK, "--seed", 7, *mode).stdout.startswith("Triggers: 3.")
+    run_dag(output / "condor/fastsky.dag")
+    assert [(output / name).read_bytes() == old for name, old in before.items()] == [True, True, False]
+    assert (output / "stale/ev2.multiorder.fits").read_bytes() == before["ev2.multiorder.fits"]
+    assert [row["detectors"] for row in table(output).values()] == ["H1 L1"] * 3
+    assert (output / "condor/merge.err").read_text().count("earlier map is kept") == 2
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        (b"fastsky 0.10.0 format_version 1\n", "from a newer fastsky, 0.10.0"),
+        (b"fastsky 0.1.0 format_version 2\n", "from a newer fastsky"),
+        (b"fastsky 0.1.0 format_version 1\n", "damaged"),
+        (b"\xff", "damaged"),
+    ],
+)
+def test_a_node_refuses_a_part_that_it_cannot_run(tmp_path, header, message):
+    (tmp_path / "part.pickle").write_bytes(header)
+    done = fastsky("condor", "--node", "part", cwd=tmp_path)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 2 and message in line
+
+
+def test_an_old_pickle_gains_new_fields():
+    old = Job("a", "b")
+    del vars(old)["inputs"], vars(old)["outputs"]
+    assert unpickle(io.BytesIO(pickle.dumps({"jobs": [old]}))) == {"jobs": [Job("a", "b")]}
+
+
+@pytest.mark.parametrize(("command", "limit"), [("batch", 0), ("batch", 20_000), ("condor", 0)])
+def test_a_full_disk_is_named(search, tmp_path, command, limit):
+    """A limit on the size of files fails a write as a full disk does: with an error that names no file."""
+    done = subprocess.run(
+        [*FASTSKY, command, *search.arguments, "-o", tmp_path],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+        env={"PYTHONDONTWRITEBYTECODE": "1"},
+        capture_output=True,
+        text=True,
+    )
+    lines = [line for line in done.stderr.splitlines() if "File too large" in line]
+    assert done.returncode and lines and all(str(tmp_path) in line for line in lines)
+    assert not list(tmp_path.rglob("*.fits"))
+
+
+def test_a_full_disk_leaves_the_old_dag_and_names_the_new_file(search, tmp_path, monkeypatch):
+    def fill(path, content, write=Path.write_bytes):
+        if path.parent.name == "0001":
+            raise OSError(errno.ENOSPC, "")
+        return write(path, content)
+
+    command = ["condor", *search.arguments, "-o", tmp_path]
+    fastsky(*command)
+    monkeypatch.setattr(Path, "write_bytes", fill)
+    done = fastsky(*command, "--per-job", 2)
+    assert done.stderr == f"Error: {tmp_path}/condor/parts/0001/jobs.json: No space left on device.\n"
+    assert list(nodes(tmp_path / "condor/fastsky.dag")) == ["part:0", "merge"]
 
 
 @pytest.mark.parametrize(
@@ -188,6 +265,9 @@ def test_localize_coincs_submits_a_job_for_each_coinc(tmp_path, monkeypatch, sub
         (["--set", "a=1\nqueue 9"], "one line"),
         (["--campaign", "bbh-hl"], "give no SOURCE"),
         (["-o", "$$(x)"], "cannot run jobs in"),
+        (["-o", "run$(x)"], "rewrites '$('"),
+        (["-o", "$ENV(HOME)/maps"], "rewrites '$ENV('"),
+        (["--python", "env/bin/python"], "not a program here"),
         (["-o", "mine"], "not made by fastsky"),
         (["--approximant", "Nothing"], "Nothing"),
     ],
