@@ -24,7 +24,7 @@ from scipy.stats import kstest
 from fastsky import load_settings, localize, read_event
 from fastsky.batch.coverage import signal_span
 from fastsky.batch.first_look import first_recipe, needed
-from fastsky.batch.task import Recipe
+from fastsky.batch.task import Recipe, for_first_look
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.notices import log
 from fastsky.validation.campaign import load_campaign
@@ -146,9 +146,8 @@ def pp(count: int) -> list[str]:
                 )
                 for ifo, each in event.strain.items()
             }
-            found = localize(
-                replace(event, trigger=replace(event.trigger, singles={}), strain=strain), settings
-            )
+            cut = replace(event, trigger=replace(event.trigger, singles={}), strain=strain)
+            found = localize(for_first_look(cut), settings)
             scores.append(score(found.skymap, truth.source.ra, truth.source.dec, truth.source.distance))
     heading(f"First looks at {count} injections", "", "Within 50%", "Within 90%", "KS p")
     chances = {}

@@ -238,7 +238,8 @@ class Feed:
         return due
 
     def _estimate(self) -> list[tuple[str, int, Estimate | None]]:
-        settings, found = self._settings.conditioning, []
+        settings = self._settings.conditioning
+        found: list[tuple[str, int, Estimate | None]] = []
         for name, end in self._due().items():
             strain = self.strain(name, (end - round(settings.psd_duration * NANOSECONDS), end))
             # Its padding ends where the strain does, so that all of the strain is used.

@@ -96,7 +96,7 @@ class FirstLooks:
 
     def _add(self, entry: Entry, arrived: float) -> None:
         name = f"{entry.name}.first"
-        task = Task(name, entry.trigger, entry.coinc_id, arrived=arrived, plain=True)
+        task = Task(name, entry.trigger, entry.coinc_id, arrived=arrived, first=True)
         task = replace(task, estimated=not entry.sources.keys() & {"psd", "asd"})
         inputs = {entry.trigger: stamp(entry.trigger)} if isinstance(entry.trigger, str) else {}
         with collect_warnings() as warnings:
@@ -129,7 +129,7 @@ class FirstLooks:
         look = self._looks.get(name)
         if look and not look.busy and not usual.problem:
             files = {flag: held for flag, held in usual.files.items() if flag != "calibration"}
-            task = replace(usual, name=look.job.payload.name, files=files, plain=True)
+            task = replace(usual, name=look.job.payload.name, files=files, first=True)
             self._start(look, task, urgent=False)
 
     def start_ready(self) -> None:

@@ -29,6 +29,7 @@ from fastsky.localization import Localization
 from fastsky.models.dominant import known_dominant
 from fastsky.pipeline import localize
 from fastsky.settings import Settings
+from fastsky.waveforms import chirp
 from fastsky.waveforms.generate import aligned
 
 SUFFIXES = {"map": ".multiorder.fits", "summary": ".summary.json", "samples": ".samples.hdf5", "plot": ".png"}
@@ -63,7 +64,7 @@ class Task:
     spectra: Mapping[str, Spectrum] | None = None  # kept current from the frames
     estimated: bool = False  # its spectra, or its event's, are the watcher's own
     event: Event | None = None  # in place of files
-    plain: bool = False  # use only the dominant mode of the aligned template
+    first: bool = False  # it is a first look
 
 
 def stamp(path: str | Path) -> str:
@@ -110,6 +111,18 @@ def plain(trigger: Trigger) -> Trigger:
     return replace(trigger, template=replace(aligned(trigger.template), approximant=None))
 
 
+def for_first_look(event: Event) -> Event:
+    """The plain model. Its band ends where the dominant mode has rung down, since the rest only costs time."""
+    trigger = plain(event.trigger)
+    template = trigger.template
+    top = chirp.last_frequency(template) / 2
+    limits = [0.4 * strain.rate for strain in event.strain.values()]
+    limits += [chirp.top_frequency(template), *(each.frequencies[-1] for each in event.spectra.values())]
+    if event.strain and 2 * template.f_low < top < min(limits):
+        trigger = replace(trigger, template=replace(template, f_high=top))
+    return replace(event, trigger=trigger)
+
+
 def arguments(files: Files) -> dict[str, list[str]]:
     return {flag: [f"{ifo}:{path}" if ifo else path for ifo, path in held] for flag, held in files.items()}
 
@@ -130,8 +143,8 @@ def localize_task(recipe: Recipe, task: Task, turn: Turn) -> dict[str, Any]:
     event = task.event or _read(recipe, task)
     if task.spectra:
         event = replace(event, spectra=task.spectra)
-    if task.plain:
-        event = replace(event, trigger=plain(event.trigger))
+    if task.first:
+        event = for_first_look(event)
     settings = recipe.settings
     run = replace(settings, sampler=replace(settings.sampler, threads=turn.threads))
     if task.estimated:  # as with any estimate, unsteady noise only warns
