@@ -21,6 +21,7 @@ _HARD = 0.75 * _TAPER  # a shorter taper lets lines leak
 _HARMONIC_LEAD = 32.0  # seconds: what higher harmonics emit still earlier is too faint to matter
 _DROPOUT = 1 / 16  # seconds of exact zeros that count as missing data
 _FEWEST_ZEROS = 6  # in a row, that are a gate and not chance
+_MOST_GATES = 32  # more are the work of coarse rounding, or of a broken link
 _BLOCK = 1 / 128  # seconds: the resolution at which a gate's taper is measured
 
 Hole = tuple[float, float]  # start and end, in seconds from the trigger
@@ -118,9 +119,10 @@ def _without_zeros(whole: Segment) -> Segment:
     rough = np.abs(np.diff(np.where(live, samples, 0.0), 2, prepend=0.0, append=0.0))
     typical, zeroed = 1.2 * float(median(rough[live])), []  # the mean of a normal variate's size
     stretches = runs(zero)
-    for first, last in stretches[stretches[:, 1] - stretches[:, 0] >= _FEWEST_ZEROS].tolist():
+    stretches = stretches[stretches[:, 1] - stretches[:, 0] >= _FEWEST_ZEROS]
+    for first, last in stretches.tolist():
         inside = first > 0 and last < len(samples)
-        if inside and last - first <= LONGEST_GATE * rate:
+        if inside and last - first <= LONGEST_GATE * rate and len(stretches) <= _MOST_GATES:
             before, after = (_taper_length(side, typical, rate) for side in (rough[first::-1], rough[last:]))
             first, last = max(first - before, 1), min(last + after, len(samples) - 1)
             if live[first - 1] and live[last]:  # a step in raw strain would ring far beyond the gate

@@ -16,6 +16,7 @@ from fastsky.core.records import record
 REACH = 1.0 + 2 * EARTH_LIGHT_TIME  # seconds from the trigger
 _PEAKS = 3  # tried in each detector
 _LEAST_PEAK = 18.0  # SNR^2
+_RAISED = 1.3  # a variance that is beyond chance
 _STRAY = 42.0  # SNR^2 at another time in a detector that misses the signal, as with a bad clock
 
 
@@ -50,8 +51,8 @@ def find_signal(
     span = min(span[0], -own), max(span[1], own)
     reaches = light_travel_times(tuple(filters)) + width * (1 - np.eye(count))
     # A PSD that is too low, or the ringing of a glitch, raises every peak.
-    levels = [max(float(median(each.between(-REACH, REACH)[1])) / (2 * math.log(2)), 1.0) for each in series]
-    levels = [level if level > 1.3 else 1.0 for level in levels]
+    levels = [float(median(each.between(-REACH, REACH)[1])) / (2 * math.log(2)) for each in series]
+    levels = [level if level > _RAISED else 1.0 for level in levels]
 
     def coincident(anchor: int, time: float) -> list[tuple[float, float]]:
         peaks = (each.peak(time - r, time + r) for each, r in zip(series, reaches[anchor], strict=True))
