@@ -22,12 +22,20 @@ _STRAY = 42.0  # SNR^2 at another time in a detector that misses the signal, as 
 
 @record
 class Candidate:
-    time: float  # of the peak that it was built on, seconds from the trigger
+    times: list[float]  # of each detector's peak, seconds from the trigger
     powers: list[float]  # each detector's SNR^2, marked down where its chi-squared is poor
 
     @property
     def power(self) -> float:
         return sum(self.powers)
+
+    @property
+    def loudest(self) -> int:
+        return self.powers.index(max(self.powers))
+
+    @property
+    def time(self) -> float:
+        return self.times[self.loudest]
 
 
 @record
@@ -38,7 +46,7 @@ class Finding:
     detector: str  # in which it is loudest
     snr: float  # there
     convincing: bool  # enough to leave the trigger's time
-    far: bool  # more than another convention for time zero, or the shoulder of the trigger's own peak
+    far: bool  # further than another convention for a template's time zero could explain
 
 
 def find_signal(
@@ -59,8 +67,10 @@ def find_signal(
         return [(at, height / level) for (at, height), level in zip(peaks, levels, strict=True)]
 
     def judged(anchor: int, time: float) -> Candidate:
-        rows = zip(series, coincident(anchor, time), levels, strict=True)
-        return Candidate(time, [_reweighted(top, f.at(at)[1] / level) for f, (at, top), level in rows])
+        peaks = coincident(anchor, time)
+        rows = zip(series, peaks, levels, strict=True)
+        powers = [_reweighted(top, each.at(at)[1] / level) for each, (at, top), level in rows]
+        return Candidate([at for at, _ in peaks], powers)
 
     clear = 28 + 8 * count  # Gaussian noise reaches this within the span about once in a thousand tries
     outside = [
@@ -76,22 +86,30 @@ def find_signal(
         return None
     rivals = (judged(anchor, each.peak(-own, own)[0]) for anchor, each in enumerate(series))
     here = max(rivals, key=lambda candidate: candidate.power)
-    # A glitch is in one detector. It may take the map only from a time that holds no more than noise does.
-    witnessed = best.power - max(best.powers) > 10 + 4 * count
-    convincing = here.power < (clear if witnessed else 10 + 7 * count)
-    loudest = int(np.argmax(best.powers))
-    stray = best.powers[loudest] > _STRAY and here.powers[loudest] < _LEAST_PEAK
-    if best.power <= here.power and not stray:
+    name, snr = list(filters)[best.loudest], math.sqrt(best.powers[best.loudest])
+    convincing = _outweighs(best, here, clear)
+    if convincing is None:
         return None
-    name, snr = list(filters)[loudest], math.sqrt(best.powers[loudest])
-    far = abs(best.time) > 2 * own if convincing else abs(best.time - here.time) > own
-    return Finding(round(best.time, 4), name, snr, convincing, far)
+    return Finding(round(best.time, 4), name, snr, convincing, abs(best.time) > 2 * own)
+
+
+def _outweighs(best: Candidate, here: Candidate, clear: float) -> bool | None:
+    """Whether to leave the trigger's own peak for this one, or None if it is not even worth a word."""
+    if abs(best.time - here.time) < 2 * EARTH_LIGHT_TIME:  # one signal, astride the prior's edge
+        return best.power >= here.power or None
+    if best.power <= here.power:
+        stray = best.powers[best.loudest] > _STRAY and here.powers[best.loudest] < _LEAST_PEAK
+        return False if stray else None
+    # A glitch is in one detector. It may take the map only from a time that holds no more than noise does.
+    count = len(best.powers)
+    witnessed = best.power - max(best.powers) > 10 + 4 * count
+    return here.power < (clear if witnessed else 10 + 7 * count)
 
 
 def report_finding(found: Finding, gps_ns: int) -> None:
     side = "after" if found.time > 0 else "before"
     where = f"{abs(found.time):.3f} s {side} the trigger, at GPS {rough_gps(gps_ns, found.time)}"
-    if not found.far:
+    if found.convincing and not found.far:
         log.info("The signal peaks %s.", where)
     elif found.convincing:
         warn(

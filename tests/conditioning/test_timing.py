@@ -48,6 +48,13 @@ def test_a_signal_at_another_time_is_found(template, detectors, snr, error):
     assert searched(late(event, error)) == (pytest.approx(0, abs=0.025), ["time-shifted"])
 
 
+@pytest.mark.parametrize("error", [-0.075, 0.075])
+def test_a_signal_astride_the_prior_s_edge_is_centred_without_a_warning(error):
+    for seed in range(6):
+        event, _ = simulate(BINARY, ("H1", "L1", "V1", "K1"), snr=12, rate=512, seed=seed, time=0.0)
+        assert searched(late(event, error)) == (pytest.approx(0, abs=0.025), [])
+
+
 def test_the_search_can_be_turned_off():
     event, _ = simulate(BINARY, PAIR, snr=10, rate=1024)
     assert searched(late(event, 0.5), find_signal=False) == (0.5, [])
