@@ -1,6 +1,7 @@
 """The one place where users' files become text, however they were saved."""
 
 import codecs
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -66,7 +67,7 @@ def first_bytes(path: Source, count: int) -> bytes:
         if not Path(path).is_file():
             return b""
         with Path(path).open("rb") as file:
-            return file.read(count)
+            return os.pread(file.fileno(), count, 0)  # standard input may share its position
 
 
 def read_bytes(path: Source, limit: int = TEXT_LIMIT) -> bytes:
