@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fastsky.core.arrays import Booleans, Reals
 from fastsky.core.detectors import require_sites
 from fastsky.core.errors import InputError
 from fastsky.core.event import INTRINSIC_NAMES, Template
@@ -68,6 +69,11 @@ class Population:
         template = self._template(values)
         return turned(template, rng.uniform(0, 2 * math.pi)) if template.precessing else template
 
+    def holds(self, mass1: Reals, mass2: Reals) -> Booleans:
+        """Which pairs of masses could have been drawn, in either order."""
+        (a, b), (c, d), pairs = self.mass1, self.mass2, np.array([[mass1, mass2], [mass2, mass1]])
+        return ((pairs >= [[a], [c]]) & (pairs <= [[b], [d]])).all(axis=1).any(axis=0)
+
     def extremes(self) -> list[Template]:
         """Aligned-spin binaries that include nearly the loudest and the longest."""
         masses = itertools.product(np.linspace(*self.mass1, 4).tolist(), np.linspace(*self.mass2, 4).tolist())
@@ -123,7 +129,6 @@ class Search:
     bank_match: float | None = None  # report the best of a bank with this minimal match; None: the truth
     psd_seconds: int | None = None  # estimate the PSD from this much other noise; None: the true PSD
     snr_ceiling: float | None = None  # louder events are passed over too
-    max_chirp_mass: float | None = None  # so are those whose reported template is heavier
 
     def __post_init__(self) -> None:
         if not 8 <= self.snr_threshold < math.inf:
@@ -132,8 +137,6 @@ class Search:
             )
         if self.snr_ceiling is not None and not self.snr_ceiling > self.snr_threshold:
             raise InputError(f"snr_ceiling = {self.snr_ceiling:g} must lie above snr_threshold.")
-        if self.max_chirp_mass is not None and not self.max_chirp_mass > 0:
-            raise InputError(f"max_chirp_mass = {self.max_chirp_mass:g} must be above 0.")
         if self.bank_match is not None and not 0.5 <= self.bank_match <= 0.995:
             raise InputError(f"bank_match = {self.bank_match:g} must lie between 0.5 and 0.995.")
         if self.psd_seconds is not None and not 16 <= self.psd_seconds <= 4096:

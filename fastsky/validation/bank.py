@@ -8,6 +8,7 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Spectrum, Template
 from fastsky.core.masses import chirp_mass, effective_spin
+from fastsky.models.dominant import known_dominant
 from fastsky.simulation.injection import band_weights
 from fastsky.simulation.population import Population
 from fastsky.simulation.signal import polarisations
@@ -20,9 +21,10 @@ _RECENT = 400
 
 
 def as_searched(template: Template) -> Template:
-    """The same masses, with both bodies at the effective aligned spin."""
+    """The same masses in the dominant mode, with both bodies at the effective aligned spin."""
+    name = template.approximant if known_dominant(aligned(template)) else None
     spin = effective_spin(template.mass1, template.mass2, template.spin1z, template.spin2z)
-    return replace(aligned(template), spin1z=spin, spin2z=spin)
+    return replace(aligned(template), spin1z=spin, spin2z=spin, approximant=name)
 
 
 def _whitened(template: Template, spectrum: Spectrum) -> tuple[Complexes, float]:

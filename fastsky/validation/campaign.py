@@ -26,7 +26,7 @@ class Analysis:
     dominant_mode: bool = False  # give it the default aligned-spin template in place of the true waveform
     events: int | None = None  # only the campaign's first so many
     control: bool = False  # its model is known to be wrong, so a bent line does not fail the run
-    parameters: bool = False  # also test masses, effective spin and inclination; the prior must be theirs
+    parameters: bool = False  # also test masses, effective spin and inclination, from the samples
 
     def __post_init__(self) -> None:
         _check_events(self.events)

@@ -12,7 +12,6 @@ import numpy as np
 
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Event, Template, Trigger
-from fastsky.core.masses import chirp_mass
 from fastsky.simulation import noise
 from fastsky.simulation.injection import DEFAULT_GPS_NS, Truth, band_weights, optimal_snr, signal_frequencies
 from fastsky.simulation.population import Observatories, Population, Search, turned
@@ -35,12 +34,7 @@ _HOPELESS = 4.0
 _HEADROOM = 1.2  # harmonics and precession can be this much louder than the face-on aligned binary
 _PRIOR_SNR = 4.0  # the default distance prior ends where the best detector would see this SNR at most
 _TEMPLATES_TRIED = 24  # of the bank: the rest match too poorly to win
-_MISJUDGED = 2.0  # a detection's template is hardly ever lighter than the source by this factor
 _MAX_DRAWS = 2_000_000
-
-
-def _chirp_mass(template: Template) -> float:
-    return chirp_mass(template.mass1, template.mass2)
 
 
 def _unturned(template: Template) -> Template:
@@ -77,7 +71,6 @@ class Detections:
     def draw(self, rng: np.random.Generator) -> tuple[Event, Truth]:
         """Draw everything afresh until the search reports an event. The cheapest rejections come first."""
         floor = self.search.snr_threshold - _HOPELESS
-        heaviest = self.search.max_chirp_mass or math.inf
         gps_ns = DEFAULT_GPS_NS + int(rng.integers(86_400)) * NANOSECONDS
         for _ in range(_MAX_DRAWS):
             source = Source.draw(rng, math.hypot(*self.reach) / floor)
@@ -85,8 +78,6 @@ class Detections:
             if np.linalg.norm(antenna * self.reach[:, None]) < floor * source.distance:
                 continue
             template = self.population.draw(rng)
-            if _chirp_mass(template) > _MISJUDGED * heaviest:
-                continue
             calibration = self.network.calibration_errors(rng, self.detectors, template)
             signals = detector_signals(template, source, self.detectors, gps_ns, self.coarse, calibration)
             snr = optimal_snr(signals, self.weights)
@@ -97,8 +88,6 @@ class Detections:
                 self.bank.nearest(template, _TEMPLATES_TRIED) if self.bank else [(_unturned(template), 1.0)]
             )
             trigger = MatchedFilter(event).best_trigger(each for each, _ in nearest)
-            if _chirp_mass(trigger.template) > heaviest:
-                continue
             if self.search.snr_threshold <= observed_snr(trigger) < (self.search.snr_ceiling or math.inf):
                 by_detector = dict(zip(self.detectors, snr.tolist(), strict=True))
                 truth = Truth(template, source, gps_ns + round(source.time * NANOSECONDS), by_detector)

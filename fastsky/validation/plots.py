@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from fastsky.validation.report import COLUMNS, PARAMETERS, Line, Row, column
+from fastsky.validation.report import Line, Row, column, tested
 
 
 def _plain(text: str) -> str:
@@ -17,22 +17,23 @@ def _plain(text: str) -> str:
 
 def plot_campaign(title: str, rows: Mapping[str, Sequence[Row]], lines: Sequence[Line], path: Path) -> None:
     """One curve per analysis. A grey band holds 95% of the chance scatter, for each event count."""
-    tested = {
-        key: name for key, name in (COLUMNS | PARAMETERS).items() if any(key in x.p_values for x in lines)
-    }
-    height = 1 + len(tested) // 5
+    keys = list({key: None for line in lines for key in line.p_values})
+    height = 1 + len(keys) // 5
     figure = Figure(figsize=(12, 3.4 * height), layout="constrained")
     figure.suptitle(_plain(title))
     *panels, areas = np.ravel(figure.subplots(height, 4))
     levels = np.linspace(0, 1, 201)
-    for axes, (key, name) in zip(panels, tested.items(), strict=True):
+    for axes, key in zip(panels, keys, strict=True):
         for count in {line.events for line in lines}:
             low, high = binom.interval(0.95, count, levels)
             axes.fill_between(levels, low / count, high / count, color="black", alpha=0.1, linewidth=0)
         axes.plot([0, 1], [0, 1], color="black", linewidth=0.5)
         for line in (line for line in lines if key in line.p_values):
             label = f"{_plain(line.analysis)}: p = {line.p_values[key]:.2g}"
-            axes.ecdf(column(rows[line.analysis], name), label=label, linestyle="--" if line.control else "-")
+            found = rows[line.analysis]
+            axes.ecdf(
+                column(found, tested(found[0])[key]), label=label, linestyle="--" if line.control else "-"
+            )
         axes.set(xlim=(0, 1), ylim=(0, 1), xlabel=f"Searched probability, {key.replace('_', ' ')}")
         axes.legend(loc="upper left", fontsize=8, frameon=False)
     panels[0].set_ylabel("Share of sources")

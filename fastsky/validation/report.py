@@ -18,7 +18,10 @@ FORMAT_VERSION = 1
 SIGNIFICANCE = 0.01  # the chance that reliable maps fail any test of a run
 COLUMNS = {"sky": "searched_prob", "distance": "searched_prob_dist", "volume": "searched_prob_vol"}
 _HEADINGS = "campaign,analysis,events,p(sky),p(dist),p(vol),in 50%,in 90%,area90,searched"
-PARAMETERS = {name: f"rank_{name}" for name in ("chirp_mass", "mass_ratio", "chi_eff", "inclination")}
+# Ranks among the samples. Where an analysis has them, that of distance takes the place of the map's.
+PARAMETERS = {
+    name: f"rank_{name}" for name in ("distance", "chirp_mass", "mass_ratio", "chi_eff", "inclination")
+}
 
 Row = Mapping[str, Any]
 
@@ -45,6 +48,11 @@ def column(rows: Sequence[Row], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows])
 
 
+def tested(row: Row) -> dict[str, str]:
+    """The column behind each P-P line of this row's analysis."""
+    return COLUMNS | {key: name for key, name in PARAMETERS.items() if name in row}
+
+
 def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, control: bool = False) -> Line:
     from scipy.stats import kstest
 
@@ -61,9 +69,7 @@ def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, c
         unconverged=sum(not row["converged"] for row in rows),
         warned=sum(bool(row["warnings"]) for row in rows),
         p_values={
-            key: float(kstest(column(rows, name), "uniform").pvalue)
-            for key, name in (COLUMNS | PARAMETERS).items()
-            if name in rows[0]
+            key: float(kstest(column(rows, name), "uniform").pvalue) for key, name in tested(rows[0]).items()
         },
         inside50=float(np.mean(sky <= 0.5)),
         inside90=float(np.mean(sky <= 0.9)),
@@ -134,7 +140,7 @@ def format_table(lines: Sequence[Line]) -> str:
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     for line in lines:
-        if more := [f"p({key}) {line.p_values[key]:.2g}" for key in PARAMETERS if key in line.p_values]:
+        if more := [f"p({key}) {line.p_values[key]:.2g}" for key in line.p_values if key not in COLUMNS]:
             table.append(f"{line.campaign} {line.analysis}: {', '.join(more)}")
     note = f"Areas are medians in deg2. A line bends at p < {limit:.2g} ({SIGNIFICANCE:.0%} for all)."
     return "\n".join([*table, note, "Passed." if passed(lines) else "FAILED."])

@@ -1,7 +1,7 @@
 """Run a campaign's events through the pipeline."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastsky import __version__
+from fastsky.core.arrays import Reals
 from fastsky.core.event import INTRINSIC_NAMES, Event
 from fastsky.core.notices import log
 from fastsky.files.atomic import atomic_path
@@ -17,9 +18,10 @@ from fastsky.jobs.pool import Turn, run_jobs
 from fastsky.pipeline import localize
 from fastsky.settings import Settings
 from fastsky.simulation.injection import Truth
+from fastsky.simulation.population import Population
 from fastsky.simulation.search import observed_snr
 from fastsky.validation.background import Background, GaussianBackground, RecordedBackground
-from fastsky.validation.bank import Bank, place_templates
+from fastsky.validation.bank import Bank, as_searched, place_templates
 from fastsky.validation.campaign import Campaign
 from fastsky.validation.detections import Detections
 from fastsky.validation.report import Line, write_report
@@ -53,7 +55,7 @@ def _bank(campaign: Campaign, background: Background, folder: Path | None) -> Ba
     key = digest(__version__, population, match, campaign.seed, _hash(spectrum.values))
     path = folder / f"bank-{key}.txt" if folder else None
     if path and path.is_file():
-        like = population.extremes()[0]
+        like = as_searched(population.extremes()[0])
         rows = np.loadtxt(path, ndmin=2).tolist()
         return Bank.of(
             [replace(like, **dict(zip(INTRINSIC_NAMES, row, strict=True))) for row in rows], spectrum
@@ -133,12 +135,17 @@ def run_event(trial: Trial, turn: Turn) -> dict[str, Any]:
         **{name: getattr(truth.template, name) for name in ("mass1", "mass2")},
         "converged": found.converged,
         "warnings": " ".join(found.warnings),
-        **(
-            parameter_ranks(found.samples, asdict(truth.template) | asdict(source))
-            if trial.parameters
-            else {}
-        ),
+        **(_ranks(found.samples, truth, trial.detections.population) if trial.parameters else {}),
     }
+
+
+def _ranks(samples: Mapping[str, Reals], truth: Truth, population: Population) -> dict[str, float]:
+    """Among the samples within the population's masses: those are the posterior under its own prior."""
+    inside = np.ones(len(samples["distance"]), bool)
+    if "mass1" in samples:
+        inside = population.holds(samples["mass1"], samples["mass2"])
+    kept = {name: values[inside if inside.any() else slice(None)] for name, values in samples.items()}
+    return parameter_ranks(kept, asdict(truth.template) | asdict(truth.source))
 
 
 def run_campaigns(campaigns: Sequence[Campaign], folder: Path, cores: int | None = None) -> list[Line]:

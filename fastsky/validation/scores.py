@@ -32,6 +32,7 @@ def parameter_ranks(samples: Mapping[str, Reals], truth: Mapping[str, Any]) -> d
     def derived(table: Mapping[str, Any]) -> dict[str, Any]:
         masses = table["mass1"], table["mass2"]
         return {
+            "rank_distance": table["distance"],
             "rank_chirp_mass": chirp_mass(*masses),
             "rank_mass_ratio": np.minimum(*masses) / np.maximum(*masses),
             "rank_chi_eff": effective_spin(*masses, table["spin1z"], table["spin2z"]),
