@@ -20,6 +20,7 @@ _CHANCE = 3.5  # standard deviations
 _MISFIT = 0.06  # of SNR^2: what a search's template may miss, at a match of 97%
 _GATED = 0.25  # of SNR^2: what gates that draw no warning of their own may add to chi-squared
 _GAIN = 18.0  # in SNR^2, that noise gives a rival template less than once in a thousand tries
+_NOISE_SNR = 3.5  # below this an SNR depends on just where it was read off
 _MASS_ADVICE = "Give detector-frame masses, not source-frame ones, and the spins, or use --config online"
 
 
@@ -93,7 +94,7 @@ def check_stated_snr(trigger: Trigger, snr: Mapping[str, float], fitted: bool) -
         stated = trigger.singles[name].snr if name in trigger.singles else None
         if not stated or not math.isfinite(stated) or (fitted and found > stated):
             continue
-        if abs(found - stated) > 2 + 0.2 * max(found, stated):
+        if abs(max(found, _NOISE_SNR) - max(stated, _NOISE_SNR)) > 2 + 0.2 * max(found, stated):
             warn(
                 "snr-mismatch",
                 f"{name} has SNR {found:.1f} here, but {stated:.1f} in the trigger, so the map may be wrong. "

@@ -6,7 +6,7 @@ from runpy import run_path
 import numpy as np
 import pytest
 
-from fastsky import Template, load_settings, localize, write_results
+from fastsky import Template, load_settings, localize, read_event, write_results
 from fastsky.conditioning.matched import DEGREES, Matched
 from fastsky.core.event import Single
 from fastsky.pipeline.rivals import best_rival
@@ -104,6 +104,10 @@ def test_source_frame_masses_are_named_unless_they_are_fitted(event):
 def test_a_loud_signal_with_harmonics_or_precession_fits(template):
     result = run(simulate(template, PAIR, snr=40, rate=1024, inclination=1.3)[0])
     assert set(result.warning_codes) <= {"broad-distance"} and max(result.checks["chi_squared"].values()) < 3
+
+
+def test_a_row_below_the_search_s_threshold_is_no_mismatch(shared):
+    assert "snr-mismatch" not in run(read_event(shared / "cases/GW170817/coinc.xml.gz")).warning_codes
 
 
 def test_an_snr_far_from_the_trigger_s_is_named(event):
