@@ -47,8 +47,11 @@ scaling: $(USER_ENV)  ## How time and memory grow
 paper: $(USER_ENV)  ## Redraw the paper's figures
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/paper.py $(ARGS)
 
-catalogue: $(USER_ENV)  ## Compare real events with the catalogue's maps
+catalogue: $(USER_ENV)  ## Score the presets and BAYESTAR against real events' published maps
 	$(BIN)/python benchmarks/catalogue.py $(ARGS)
+
+catalogue-figure: $(USER_ENV)  ## Draw four real events over their published maps
+	$(BIN)/python benchmarks/catalogue_figure.py $(ARGS)
 
 peer-campaign: $(USER_ENV)  ## Run one campaign through both fastsky and BAYESTAR
 	$(BIN)/python benchmarks/peer_campaign.py $(ARGS)

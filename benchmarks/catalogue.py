@@ -1,75 +1,74 @@
-"""Each real event of the reference cases beside its GWTC-1 map, which comes from full parameter estimation.
+"""Every event of the reference catalogue: the presets and BAYESTAR against the published maps, timed.
 
-The strain and the catalogue maps are the LIGO and Virgo collaborations', through GWOSC.
+    python benchmarks/catalogue.py [FOLDER]
+
+Each run is a whole process, so use an idle machine. Finished events are kept in FOLDER (out/catalogue), and
+a second run resumes. The strain and the published maps are the LIGO, Virgo and KAGRA collaborations'.
 """
 
+import json
+import subprocess
+import sys
 from pathlib import Path
-from typing import Any
+from statistics import fmean, geometric_mean, median
 
-import click
-import healpy
-import ligo.skymap.plot  # noqa: F401 (registers the projections)
-import numpy as np
-from astropy.coordinates import SkyCoord
-from harness import DATA, case_files, heading, require_data, row
-from ligo.skymap.io import read_sky_map
-from ligo.skymap.postprocess import find_greedy_credible_levels
-from matplotlib.figure import Figure
-from skyplots import DPI, draw_contour, flatten, label
+from harness import BIN, DATA, bayestar, case_files, data_flags, heading, measure, require_data, row
 
-from fastsky import load_settings, localize, read_event
-from fastsky.core.arrays import Reals
-
-ORDER = 9
-PIXEL = healpy.nside2pixarea(2**ORDER, degrees=True)
-COLOURS = {"default": "tab:blue", "thorough": "tab:green"}
+PRESETS = {"plain": "default", "online": "online", "full": "full"}
 
 
-def add_panel(figure: Figure, place: tuple[int, int, int], catalogue: Reals) -> Any:
-    """Close in on the catalogue's 90% region, unless it is spread over the sky."""
-    inside = np.flatnonzero(find_greedy_credible_levels(catalogue) <= 0.9)
-    points = np.array(healpy.pix2vec(2**ORDER, inside, nest=True))
-    middle = points.mean(axis=1) / np.linalg.norm(points.mean(axis=1))
-    radius = 1.5 * np.degrees(np.arccos((middle @ points).min()))
-    if radius > 60:
-        return figure.add_subplot(*place, projection="astro degrees mollweide")
-    centre = SkyCoord(*np.ravel(healpy.vec2ang(middle, lonlat=True)), unit="deg")
-    return figure.add_subplot(*place, projection="astro degrees zoom", center=centre, radius=f"{radius} deg")
+def scored(skymap: Path, event: Path) -> dict:
+    """In a process of its own: a child's peak memory would start from ours."""
+    command = [sys.executable, DATA / "score_maps.py", skymap, event / "published.fits.gz"]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
-@click.command(help=__doc__)
-@click.option("-o", "--output", type=click.Path(path_type=Path), default="out/catalogue", show_default=True)
-def main(output: Path) -> None:
+def study(event: Path, work: Path) -> dict[str, dict]:
+    trigger, strain, _ = case_files(event.name, "catalogue")
+    template = json.loads(trigger.read_text())
+    usage = bayestar(event / "coinc.xml.gz", work / "bayestar", template["f_low"], template["approximant"])
+    runs = {"BAYESTAR": vars(usage) | scored(next((work / "bayestar").glob("*.fits")), event)}
+    for name, config in PRESETS.items():
+        skymap, summary = work / f"{name}.multiorder.fits", work / f"{name}.json"
+        flags = *data_flags(event.name, "catalogue"), "--config", config, "--summary", summary
+        usage = measure([BIN / "fastsky", "localize", trigger, *flags, "-o", skymap])
+        codes = json.loads(summary.read_text())["warning_codes"]
+        runs[name] = vars(usage) | scored(skymap, event) | {"warnings": codes}
+    return {name: run | {"detectors": len(strain)} for name, run in runs.items()}
+
+
+def main() -> None:
     require_data()
-    output.mkdir(parents=True, exist_ok=True)
-    paths = sorted(DATA.glob("cases/*/catalogue.fits.gz"))
-    lines = (len(paths) + 1) // 2
-    figure = Figure(figsize=(10, 4 * lines), layout="constrained")
-    columns = "50% area", "90% area", "Catalogue inside the 90%", "Overlap", "Distance, Mpc"
-    heading("Real events; areas in deg²", "Event", "Map", *columns)
-    for number, path in enumerate(paths, start=1):
-        probability, header = read_sky_map(str(path), nest=True)
-        catalogue = healpy.ud_grade(probability, 2**ORDER, order_in="NESTED", power=-2)
-        levels = find_greedy_credible_levels(catalogue)
-        areas = (f"{PIXEL * np.count_nonzero(levels <= level):.1f}" for level in (0.5, 0.9))
-        row(path.parent.name, "GWTC-1", *areas, "", "", f"{header['distmean']:.0f} ± {header['diststd']:.0f}")
-        axes = add_panel(figure, (lines, 2, number), catalogue)
-        axes.imshow_hpx((catalogue, "ICRS"), nested=True, cmap="cylon", vmin=0)
-        draw_contour(axes, catalogue, colors="black", linewidths=0.8)
-        label(axes, path.parent.name)
-        for config, colour in COLOURS.items():
-            settings = load_settings(config)
-            skymap = localize(read_event(*case_files(path.parent.name), settings=settings), settings).skymap
-            ours = flatten(skymap, ORDER)
-            held = catalogue[find_greedy_credible_levels(ours) <= 0.9].sum()
-            row(
-                "", config, f"{skymap.area(0.5):.1f}", f"{skymap.area(0.9):.1f}", f"{held:.0%}",
-                f"{np.minimum(ours, catalogue).sum():.0%}", f"{skymap.distmean:.0f} ± {skymap.diststd:.0f}",
-            )  # fmt: skip
-            draw_contour(axes, ours, colors=colour, linewidths=1)
-    legend = ", ".join(f"{config} in {colour.removeprefix('tab:')}" for config, colour in COLOURS.items())
-    figure.suptitle(f"90% regions: GWTC-1 in black over its shading, {legend}")
-    figure.savefig(output / "catalogue.png", dpi=DPI)
+    output, results = Path(sys.argv[1] if sys.argv[1:] else "out/catalogue"), []
+    heading("tv from the published map, and seconds", "Event", "BAYESTAR", *PRESETS, "Warnings of full")
+    for event in sorted(path.parent for path in DATA.glob("catalogue/*/published.fits.gz")):
+        kept = output / event.name / "scores.json"
+        if not kept.is_file():
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            kept.write_text(json.dumps(study(event, kept.parent)))
+        results.append(runs := json.loads(kept.read_text()))
+        cells = (f"{run['tv']:.2f} in {run['seconds']:.2f}" for run in runs.values())
+        row(event.name, *cells, " ".join(runs["full"]["warnings"]))
+    columns = (
+        "Median tv",
+        "Worst tv",
+        "Mean held90",
+        "Searched",
+        "Warned",
+        "Median s",
+        "Speed-up, 3 detectors",
+    )
+    heading("All events", "Map", *columns, "Most MB")
+    for name in results[0]:
+        own = {key: [runs[name].get(key) for runs in results] for key in results[0]["plain"]}
+        triple = [runs for runs in results if runs[name]["detectors"] == 3]
+        row(
+            name, f"{median(own['tv']):.3f}", f"{max(own['tv']):.2f}", f"{fmean(own['held90']):.3f}",
+            f"{geometric_mean(own['searched']):.3f}", sum(map(bool, own["warnings"])),
+            f"{median(own['seconds']):.2f}",
+            f"{median(runs['BAYESTAR']['seconds'] / runs[name]['seconds'] for runs in triple):.1f}",
+            f"{max(own['megabytes']):.0f}",
+        )  # fmt: skip
 
 
 if __name__ == "__main__":

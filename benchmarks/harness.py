@@ -43,15 +43,20 @@ def measure(command: Sequence[object], repeats: int = 1) -> Usage:
     return Usage(statistics.median(seconds), peak)
 
 
-def case_files(case: str) -> tuple[Path, list[str], list[str]]:
+def bayestar(coinc: Path, out: Path, f_low: float, waveform: str) -> Usage:
+    flags = ["--f-low", f_low, "--waveform", waveform, "-o", out]
+    return measure([BIN / "bayestar-localize-coincs", coinc, coinc, *flags])
+
+
+def case_files(case: str, kind: str = "cases") -> tuple[Path, list[str], list[str]]:
     """A reference case's trigger, and its values for --strain and --psd."""
-    folder = DATA / "cases" / case
+    folder = DATA / kind / case
     spectra = [f"{path.name[:2]}:{path}" for path in sorted(folder.glob("*-psd.txt"))]
     return folder / "trigger.json", [str(path) for path in sorted(folder.glob("*.hdf5"))], spectra
 
 
-def data_flags(case: str) -> list[str]:
-    _, strain, spectra = case_files(case)
+def data_flags(case: str, kind: str = "cases") -> list[str]:
+    _, strain, spectra = case_files(case, kind)
     return [*(f"--strain={path}" for path in strain), *(f"--psd={path}" for path in spectra)]
 
 

@@ -1,8 +1,9 @@
 """Hold each model's map against a slow, plain sampler on the direct likelihood.
 
-    python benchmarks/reference.py [--effort 1] [--seed 1] [CASE ...]
+    python benchmarks/reference.py [--effort 1] [--seed 1] [--maps 3] [--keep DIR] [CASE ...]
 
-Each case is a short, heavy signal at SNR 18 in H1, L1 and V1, on few frequency bins. The columns are:
+Each case is a short, heavy signal at SNR 18 in H1, L1 and V1, on few frequency bins. Each is
+mapped with several of the sampler's seeds, and the worst figures are printed. The columns are:
 
     levels    Kolmogorov-Smirnov distance from uniform of the map's credible levels at the reference's draws
     regions   total variation between map and reference over eight compact regions of equal probability
@@ -16,6 +17,7 @@ import argparse
 import math
 import sys
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import lalsimulation as lalsim
 import numpy as np
@@ -48,6 +50,7 @@ LIMITS = {"levels": 0.05, "regions": 0.05, "mean": 0.04, "std": 0.1}
 
 ALIGNED = Template(55, 11, f_low=25, f_ref=50)
 TILTED = replace(ALIGNED, spin1x=0.7)
+MASSES = {"marginalize": ["intrinsic"]}
 EVERYTHING = ["calibration", "psd", "intrinsic"]
 
 
@@ -68,7 +71,9 @@ CASES = {
     "precession+harmonics": Case(replace(TILTED, approximant="IMRPhenomXPHM"), particles=600, sweeps=9),
     "calibration": Case(ALIGNED, {"marginalize": ["calibration"]}, 1000, 40),
     "psd": Case(ALIGNED, {"marginalize": ["psd"]}),
-    "intrinsic": Case(ALIGNED, {"marginalize": ["intrinsic"]}, 500, 40),
+    "intrinsic": Case(ALIGNED, MASSES, 500, 40),
+    "harmonics+intrinsic": Case(replace(ALIGNED, approximant="IMRPhenomXHM"), MASSES, 500, 40),
+    "precession+intrinsic": Case(TILTED, MASSES, 500, 40),
     "thorough": Case(ALIGNED, {"marginalize": EVERYTHING, "realisations": 16384}, 1000, 72),
     "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 1000, 36, runs=4),
 }
@@ -125,15 +130,35 @@ def compact_regions(regions: Regions) -> np.ndarray:
     return label
 
 
-def study(name: str, effort: float, seed: int) -> bool:
+def mass_prior(target: Target, template: Template, settings: Settings) -> MassPrior:
+    """With the bounds that the map's run reported, less the room that in-plane spins take."""
+    bounds = target.model["intrinsic"]
+    loose, ratio = MassPrior.around(template, settings.model), bounds["min_mass_ratio"]
+    return replace(loose, chirp_mass=tuple(bounds["chirp_mass"]), max_asymmetry=(1 - ratio) / (1 + ratio))
+
+
+def reference(
+    posterior: Posterior, case: Case, effort: float, seed: int, kept: Path
+) -> dict[str, np.ndarray]:
+    """The pooled draws and each run's ln evidence. A finished run is read back, so a study can resume."""
+    runs = []
+    for run in range(case.runs):
+        path = kept.with_name(f"{kept.name}-effort{effort:g}-seed{seed}-run{run}.npz")
+        if not path.is_file():
+            found, evidence = Sampler(posterior, case.particles, seed + run).run(
+                math.ceil(effort * case.sweeps)
+            )
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.savez(path, log_evidence=[evidence], **found)
+        runs.append(np.load(path))
+    return {key: np.concatenate([run[key] for run in runs]) for key in runs[0]}
+
+
+def study(name: str, effort: float, seed: int, count: int, keep: Path) -> bool:
     case, prior = CASES[name], {"max_distance": MAX_DISTANCE}
     settings = load_settings(None, {"model": ERRORS | case.model, "prior": prior})
     data, marginals = simulated(case.template, settings, seed), settings.model.marginalize
-    maps = {
-        form: fast_map(data, replace(settings, model=replace(settings.model, precession=form)))
-        for form in case.forms
-    }
-    *_, target, template = maps["harmonics"]
+    *_, target, template = fast_map(data, settings)
     offset = (target.gps_ns - data.gps_ns) * 1e-9
     earliest, latest = (target.plain or target).window  # the prior, before any cropping to the peak
     posterior = Posterior(
@@ -142,20 +167,26 @@ def study(name: str, effort: float, seed: int) -> bool:
         MAX_DISTANCE,
         calibration_prior(data, {}, settings.model) if "calibration" in marginals else None,
         spectrum_prior(data, settings.model) if "psd" in marginals else None,
-        MassPrior.around(template, settings.model) if "intrinsic" in marginals else None,
+        mass_prior(target, template, settings) if "intrinsic" in marginals else None,
     )
-    sweeps = math.ceil(effort * case.sweeps)
-    runs = [Sampler(posterior, case.particles, seed + run).run(sweeps) for run in range(case.runs)]
-    draws = {key: np.concatenate([found[key] for found, _ in runs]) for key in ("x", "moments")}
-    log_evidence = np.mean([evidence for _, evidence in runs])
+    draws = reference(posterior, case, effort, seed, keep / name)
     sky = draws["x"][:, RA], np.arcsin(draws["x"][:, SIN_DEC])
     mean, square = draws["moments"].mean(axis=0)
     plain = compare(fast_map(replace(data, template=ALIGNED), load_settings(None, {"prior": prior}))[0], *sky)
+
+    def gaps_of(form: str, own_seed: int) -> dict[str, float]:
+        model, sampler = replace(settings.model, precession=form), replace(settings.sampler, seed=own_seed)
+        skymap, evidence, *_ = fast_map(data, replace(settings, model=model, sampler=sampler))
+        return compare(skymap, *sky) | {
+            "mean": skymap.distmean / mean - 1,
+            "std": skymap.diststd / np.sqrt(square - mean**2) - 1,
+            "ln Z": np.nan if "psd" in marginals else evidence - draws["log_evidence"].mean(),
+        }
+
     agree = True
-    for form, (skymap, fast_evidence, *_) in maps.items():
-        gaps = compare(skymap, *sky)
-        gaps |= {"mean": skymap.distmean / mean - 1, "std": skymap.diststd / np.sqrt(square - mean**2) - 1}
-        gaps["ln Z"] = np.nan if "psd" in marginals else fast_evidence - log_evidence
+    for form in case.forms:
+        each = [gaps_of(form, own_seed) for own_seed in range(count)]
+        gaps = {key: max((one[key] for one in each), key=abs) for key in each[0]}
         failed = [key for key, limit in LIMITS.items() if not abs(gaps[key]) <= limit]
         agree &= not failed
         verdict = f"FAILS {', '.join(failed)}" if failed else "ok"
@@ -173,11 +204,14 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; default all")
     parser.add_argument("--effort", type=float, default=1.0, help="multiplies the reference's moves")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--maps", type=int, default=3, help="how many of the sampler's seeds to try")
+    parser.add_argument("--keep", type=Path, default="out/reference", help="for the reference's draws")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no case {', '.join(sorted(unknown))}")
     print(f"{'model':21} levels regions      distance   ln Z          plain")
-    results = [study(name, arguments.effort, arguments.seed) for name in arguments.cases or CASES]
+    options = arguments.effort, arguments.seed, arguments.maps, arguments.keep
+    results = [study(name, *options) for name in arguments.cases or CASES]
     return 0 if all(results) else 1
 
 

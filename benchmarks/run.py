@@ -13,17 +13,24 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from harness import BIN, DATA, Usage, case_files, compare, data_flags, heading, measure, require_data, row
+from harness import (
+    BIN,
+    DATA,
+    Usage,
+    bayestar,
+    case_files,
+    compare,
+    data_flags,
+    heading,
+    measure,
+    require_data,
+    row,
+)
 
 STRAIN_CASES = ("paper-hl", "paper-hlv", "bns-hlv", "GW170814")
 COINCS = ("GW170817-spiir.xml", "five-detectors.xml")
 EVENT = "paper-hlv"  # the three-detector black-hole event
 REPEATS = 7
-
-
-def bayestar(coinc: Path, out: Path, f_low: float, waveform: str) -> Usage:
-    flags = ["--f-low", f_low, "--waveform", waveform, "-o", out]
-    return measure([BIN / "bayestar-localize-coincs", coinc, coinc, *flags])
 
 
 def localize(out: Path, *arguments: object, repeats: int = REPEATS) -> tuple[Usage, dict]:

@@ -133,14 +133,14 @@ def format_table(lines: Sequence[Line]) -> str:
     for line in lines:
         verdict = ", ".join(problems(line, limit)) or "straight"
         rows.append([
-            line.campaign, line.analysis, str(line.events), *(f"{p:.2g}" for p in map(line.p_values.get, COLUMNS)),
+            line.campaign, line.analysis, str(line.events), *(f"{line.p_values[key]:.2g}" for key in COLUMNS),
             f"{line.inside50:.1%}", f"{line.inside90:.1%}", f"{line.median_area90:.0f}",
             f"{line.median_searched_area:.0f}", verdict + " (control)" * line.control,
         ])  # fmt: skip
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     for line in lines:
-        if more := [f"p({key}) {line.p_values[key]:.2g}" for key in line.p_values if key not in COLUMNS]:
+        if more := [f"p({key}) {p:.2g}" for key, p in line.p_values.items() if key not in COLUMNS]:
             table.append(f"{line.campaign} {line.analysis}: {', '.join(more)}")
     note = f"Areas are medians in deg2. A line bends at p < {limit:.2g} ({SIGNIFICANCE:.0%} for all)."
     return "\n".join([*table, note, "Passed." if passed(lines) else "FAILED."])
