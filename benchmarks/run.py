@@ -1,4 +1,4 @@
-"""fastsky beside BAYESTAR, in one run on an idle machine. Prints Markdown tables; takes about five minutes.
+"""fastsky beside BAYESTAR, in one run on an idle machine. Prints Markdown tables; takes about ten minutes.
 
 Nothing large is imported before the last table, since a child's peak memory starts from its parent's.
 """
@@ -31,6 +31,7 @@ STRAIN_CASES = ("paper-hl", "paper-hlv", "bns-hlv", "GW170814")
 COINCS = ("GW170817-spiir.xml", "five-detectors.xml")
 EVENT = "paper-hlv"  # the three-detector black-hole event
 REPEATS = 7
+PRESETS = {"default": REPEATS, "online": 5, "thorough": 3, "full": 1}  # with the processes timed
 
 
 def localize(out: Path, *arguments: object, repeats: int = REPEATS) -> tuple[Usage, dict]:
@@ -43,70 +44,100 @@ def localize(out: Path, *arguments: object, repeats: int = REPEATS) -> tuple[Usa
     return usage, result
 
 
-def report(name: str, ours: Usage, peer: Usage) -> float:
-    ratio = peer.seconds / ours.seconds
-    times = f"{ours.seconds:.2f}", f"{peer.seconds:.1f}", f"{ratio:.1f}"
-    row(name, *times, f"{ours.megabytes:.0f}", f"{peer.megabytes:.0f}")
-    return ratio
+def cell(usage: Usage, peer: Usage | None = None) -> str:
+    ratio = f" ({peer.seconds / usage.seconds:.3g})" if peer else ""
+    return f"{usage.seconds:.3g}{ratio}, {usage.megabytes:.0f}"
 
 
 def whole_process(work: Path) -> tuple[dict[str, Usage], dict[str, dict]]:
-    heading("Whole process", "Input", "fastsky, s", "BAYESTAR, s", "Ratio", "fastsky, MB", "BAYESTAR, MB")
-    peers, summaries, ratios = {}, {}, []
+    """Each preset right after BAYESTAR on the same event, so that the host's mood is the same for both."""
+    heading("Whole process: seconds (times faster), MB", "Input", "BAYESTAR", *PRESETS)
+    peers, summaries, ratios = {}, {}, {name: [] for name in PRESETS}
     for case in STRAIN_CASES:
         trigger = case_files(case)[0]
         template = json.loads(trigger.read_text())
         coinc = trigger.with_name("coinc.xml.gz")
-        peers[case] = bayestar(coinc, work / case, template["f_low"], template["approximant"])
-        ours, summaries[case] = localize(work / f"{case}.fits", trigger, *data_flags(case))
-        ratios.append(report(case, ours, peers[case]))
-    row("median of these", "", "", f"{statistics.median(ratios):.1f}", "", "")
+        peer = peers[case] = bayestar(coinc, work / case, template["f_low"], template["approximant"])
+        cells = []
+        for name, repeats in PRESETS.items():
+            flags = *data_flags(case), f"--config={name}"
+            ours, summary = localize(work / f"{case}-{name}.fits", trigger, *flags, repeats=repeats)
+            summaries.setdefault(case, summary)
+            cells.append(cell(ours, peer))
+            if name != "full" or not case.startswith("bns"):
+                ratios[name].append(peer.seconds / ours.seconds)
+        row(case, cell(peer), *cells)
+    row(
+        "Median ratio (full: black holes)",
+        "",
+        *(f"{statistics.median(each):.1f}" for each in ratios.values()),
+    )
     for name in COINCS:
         coinc = DATA / "triggers" / name
         peer = bayestar(coinc, work / name, 30, "IMRPhenomD")
-        report(name, localize(work / "coinc.fits", coinc, "--f-low=30", "--approximant=IMRPhenomD")[0], peer)
+        ours, _ = localize(work / "coinc.fits", coinc, "--f-low=30", "--approximant=IMRPhenomD")
+        row(name, cell(peer), cell(ours, peer), "", "", "")
     return peers, summaries
 
 
 def models(work: Path, peer: Usage) -> None:
-    heading(
-        f"Models, on {EVENT}", "Model", "fastsky, s", "BAYESTAR, s", "Ratio", "fastsky, MB", "BAYESTAR, MB"
-    )
+    heading(f"Models, on {EVENT}", "Model", "Seconds (times faster), MB")
     trigger, tilted = case_files(EVENT)[0], work / "tilted.json"
     tilted.write_text(json.dumps(json.loads(trigger.read_text()) | {"spin1x": 0.4, "spin2y": 0.2}))
-    for name, arguments in {
+    modes = {
         "harmonics": [trigger, "--approximant=IMRPhenomXHM"],
         "precession": [tilted, "--approximant=IMRPhenomXP"],
         "harmonics and precession": [tilted, "--approximant=IMRPhenomXPHM"],
+    }
+    for name, arguments in {
+        **modes,
         "refine": [trigger, "--refine"],
-        **{name: [trigger, f"--marginalize={name}"] for name in ("calibration", "psd", "intrinsic")},
-        "thorough": [trigger, "--config=thorough"],
+        **{name: [trigger, f"--marginalize={name}"] for name in ("calibration", "psd")},
+        **{f"{name}, intrinsic": [*flags, "--marginalize=intrinsic"] for name, flags in modes.items()},
+        "10^7 samples on one thread": [trigger, "--effective-samples=10000000", "--threads=1"],
     }.items():
-        report(name, localize(work / "model.fits", *arguments, *data_flags(EVENT), repeats=3)[0], peer)
-    many = "--effective-samples=10000000", "--threads=1"
-    ours, _ = localize(work / "many.fits", trigger, *data_flags(EVENT), *many, repeats=3)
-    report("10^7 samples on one thread", ours, peer)
+        repeats = 1 if "intrinsic" in name else 3
+        row(
+            name, cell(localize(work / "many.fits", *arguments, *data_flags(EVENT), repeats=repeats)[0], peer)
+        )
 
 
-def resident(work: Path, peer: Usage, count: int = 40) -> None:
-    heading(f"Resident, on {EVENT}", "Mode", "Per event, s", "Ratio")
-    trigger, queue, incoming = case_files(EVENT)[0], work / "queue", work / "incoming"
-    queue.mkdir()
-    incoming.mkdir()
+def resident(work: Path, peers: dict[str, Usage]) -> None:
+    heading("Resident: seconds an event (times faster)", "Mode", *STRAIN_CASES, "Median ratio")
+    for config in ("default", "online"):
+        for mode in (batched, watched):
+            ratios, cells = [], []
+            for case, peer in peers.items():
+                with tempfile.TemporaryDirectory(dir=work) as folder:
+                    command = [BIN / "fastsky", "batch", *data_flags(case), f"--config={config}", "-o"]
+                    seconds = mode(command, case_files(case)[0], Path(folder))
+                ratios.append(peer.seconds / seconds)
+                cells.append(f"{seconds:.3f} ({ratios[-1]:.0f})")
+            row(f"{config}, {mode.__name__}", *cells, f"{statistics.median(ratios):.0f}")
+
+
+def batched(command: list, trigger: Path, work: Path, count: int = 20) -> float:
+    """Start-up included."""
+    (work / "queue").mkdir()
     for index in range(count):
-        shutil.copy(trigger, queue / f"t{index}.json")
-    command = [BIN / "fastsky", "batch", *data_flags(EVENT), "-o"]
-    seconds = measure([*command, work / "batch", queue]).seconds / count
-    row(f"batch of {count}, start-up included", f"{seconds:.3f}", f"{peer.seconds / seconds:.0f}")
+        shutil.copy(trigger, work / f"queue/t{index}.json")
+    return measure([*command, work / "maps", work / "queue"]).seconds / count
 
-    watcher = subprocess.Popen([*command, work / "watch", incoming, "--watch"], stdout=subprocess.DEVNULL)
+
+def watched(command: list, trigger: Path, work: Path, count: int = 5) -> float:
+    """From the trigger's file to the map's."""
+    (work / "incoming").mkdir()
+    watcher = subprocess.Popen(
+        [*command, work / "maps", work / "incoming", "--watch"], stdout=subprocess.DEVNULL
+    )
     latencies = []
     try:
-        for index in range(10):
-            time.sleep(0.3 if index else 2)
+        for index in range(count):
+            time.sleep(0.2 if index else 2)
+            shutil.copy(trigger, work / "next")
             started = time.perf_counter()
-            (queue / f"t{index}.json").rename(incoming / f"t{index}.json")
-            while not (work / "watch" / f"t{index}.multiorder.fits").exists():
+            (work / "next").rename(work / f"incoming/t{index}.json")
+            while not (work / f"maps/t{index}.multiorder.fits").exists():
                 if time.perf_counter() - started > 30:
                     raise SystemExit("the watcher made no map")
                 time.sleep(0.003)
@@ -114,8 +145,7 @@ def resident(work: Path, peer: Usage, count: int = 40) -> None:
     finally:
         watcher.terminate()
         watcher.wait()
-    seconds = statistics.median(latencies)
-    row("watch, from trigger file to map", f"{seconds:.3f}", f"{peer.seconds / seconds:.0f}")
+    return statistics.median(latencies)
 
 
 def threads(work: Path) -> None:
@@ -130,14 +160,14 @@ def threads(work: Path) -> None:
         ]
 
     with ThreadPoolExecutor(2) as pair:
-        for samples in (10**6, 10**7):
+        for samples in (500_000, 10**7):
             runs = [
                 (
                     seconds(samples, 1),
                     seconds(samples, 2),
                     statistics.harmonic_mean(pair.map(partial(seconds, samples, 1), ("left", "right"))),
                 )
-                for _ in range(21)
+                for _ in range(21 if samples < 10**7 else 5)
             ]
             one, two, together = map(statistics.median, zip(*runs, strict=True))
             row(f"{samples:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", f"{2 * one / together:.2f}")
@@ -155,13 +185,33 @@ def stages(summaries: dict[str, dict]) -> None:
 
 
 def accuracy(work: Path) -> None:
-    heading("Against the exact maps", "Case", "tv", "BAYESTAR's tv", "90% area ratio", "BAYESTAR's")
+    heading(
+        "Against the exact maps",
+        "Case",
+        "tv",
+        "BAYESTAR's tv",
+        "90% area ratio",
+        "BAYESTAR's",
+        "online, between seeds",
+    )
     for case in STRAIN_CASES:
         exact = DATA / "cases" / case / "exact.multiorder.fits"
-        ours, peer = compare(work / f"{case}.fits", exact), compare(next((work / case).glob("*.fits")), exact)
-        row(case, *(f"{result[name]:.3f}" for name in ("tv", "area90") for result in (ours, peer)))
+        ours, peer = (
+            compare(work / f"{case}-default.fits", exact),
+            compare(next((work / case).glob("*.fits")), exact),
+        )
+        seeds = []
+        for seed in (1, 2):
+            flags = *data_flags(case), "--config=online", f"--seed={seed}"
+            localize(work / "seed.fits", case_files(case)[0], *flags, repeats=1)
+            seeds.append(compare(work / "seed.fits", work / f"{case}-online.fits")["tv"])
+        row(
+            case,
+            *(f"{result[name]:.3f}" for name in ("tv", "area90") for result in (ours, peer)),
+            f"{max(seeds):.3f}",
+        )
     many = compare(work / "many.fits", DATA / "cases" / EVENT / "exact.multiorder.fits")
-    row(f"{EVENT}, 10^7 samples", f"{many['tv']:.3f}", "", f"{many['area90']:.3f}", "")
+    row(f"{EVENT}, 10^7 samples", f"{many['tv']:.3f}", "", f"{many['area90']:.3f}", "", "")
 
 
 def main() -> None:
@@ -169,7 +219,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
         peers, summaries = whole_process(work)
-        resident(work, peers[EVENT])
+        resident(work, peers)
         models(work, peers[EVENT])
         threads(work)
         stages(summaries)
