@@ -36,7 +36,8 @@ def unpickle(file: BinaryIO) -> Any:
     reader = _Unpickler(file)
     whole = reader.load()
     for each in reader.memo.copy().values():  # every object that was made
-        for field in fields(each) if is_dataclass(each) and not isinstance(each, type) else ():
-            if field.default_factory is not MISSING and not hasattr(each, field.name):
-                object.__setattr__(each, field.name, field.default_factory())
+        if is_dataclass(each) and not isinstance(each, type):
+            for field in fields(each):
+                if field.default_factory is not MISSING and not hasattr(each, field.name):
+                    object.__setattr__(each, field.name, field.default_factory())
     return whole
