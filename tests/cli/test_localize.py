@@ -194,7 +194,7 @@ def test_plot_in_a_bare_environment_leaves_only_the_files_asked_for(inputs, tmp_
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signal_during_a_run(inputs, number):
     os.mkfifo("trigger")  # opening it tells us that the run has begun
-    endless = ["--effective-samples=1e12", "-o", "m.fits"]
+    endless = ["--effective-samples=1e9", "-o", "m.fits"]
     command = [*FASTSKY, "localize", "trigger", *inputs[1:], *endless]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:

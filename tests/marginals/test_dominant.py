@@ -46,7 +46,7 @@ def test_the_fast_likelihood_is_the_direct_one_at_snr_25(template, marginalize):
 
 
 def test_an_expansion_that_is_too_short_is_widened(monkeypatch):
-    monkeypatch.setattr(panels, "_RATIO", 8)
+    monkeypatch.setattr(panels.Panels.over.__func__, "__defaults__", (8,))  # the ratio
     data = conditioned(BLACK_HOLES, 25, seed=1)
     settings = settings_with(marginalize=("intrinsic",), realisations=256)
     assert len(MarginalModel(data, {}, settings).curves.panels.edges) > len(
