@@ -112,7 +112,7 @@ def plain(trigger: Trigger) -> Trigger:
 
 
 def for_first_look(event: Event) -> Event:
-    """The plain model. Its band ends where the dominant mode has rung down, since the rest only costs time."""
+    """The plain model. Its band ends where the dominant mode has rung down, as the rest only costs time."""
     trigger = plain(event.trigger)
     template = trigger.template
     top = chirp.last_frequency(template) / 2
