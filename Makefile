@@ -43,6 +43,7 @@ accuracy: $(USER_ENV)  ## Hold the maps against exact ones
 
 scaling: $(USER_ENV)  ## How time and memory grow
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/scaling.py $(ARGS)
+	$(BIN)/python benchmarks/growth.py
 
 paper: $(USER_ENV)  ## Redraw the paper's figures
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/paper.py $(ARGS)

@@ -5,10 +5,11 @@ GPS times are whole nanoseconds: as a float, a GPS time resolves only 238 ns.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 
 NANOSECONDS = 1_000_000_000
 MASS_RANGE = (0.05, 2000.0)  # solar masses
@@ -18,7 +19,7 @@ TIDAL_NAMES = ("lambda1", "lambda2")
 MAX_LAMBDA = 1e5
 
 
-@dataclass(frozen=True)
+@frozen
 class Template:
     """The trigger's waveform, in LAL's conventions. Masses are detector-frame solar masses."""
 
@@ -88,7 +89,7 @@ class Template:
         return self.f_ref or self.f_low
 
 
-@dataclass(frozen=True)
+@frozen
 class Single:
     """What a search found in one detector. Phases are in our convention, whatever the pipeline's."""
 
@@ -101,7 +102,7 @@ class Single:
     channel: str = ""  # the strain that the search used
 
 
-@dataclass(frozen=True)
+@frozen
 class Trigger:
     """When the signal came and what it looked like."""
 
@@ -111,7 +112,7 @@ class Trigger:
     singles: Mapping[str, Single] = field(default_factory=dict)  # by detector
 
 
-@dataclass(frozen=True)
+@frozen
 class Strain:
     """One detector's strain. Samples that are missing or vetoed are NaN."""
 
@@ -123,7 +124,7 @@ class Strain:
     gaps: tuple[tuple[int, int, str], ...] = ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Spectrum:
     """A one-sided noise PSD. Bins that are not positive and finite carry no weight."""
 
@@ -132,7 +133,7 @@ class Spectrum:
     source: str = "memory"
 
 
-@dataclass(frozen=True)
+@frozen
 class Envelope:
     """One detector's calibration error as its file states it. Every array is (frequency,)."""
 
@@ -144,7 +145,7 @@ class Envelope:
     source: str = "memory"
 
 
-@dataclass(frozen=True)
+@frozen
 class Gate:
     """A stretch of one detector's data that was removed by inpainting."""
 
@@ -154,7 +155,7 @@ class Gate:
     loudness: float | None = None  # the glitch's SNR in its loudest octave; None for a manual gate
 
 
-@dataclass(frozen=True)
+@frozen
 class Event:
     """Everything known about one trigger, by detector. Without strain, the trigger's SNR series are used."""
 

@@ -14,6 +14,7 @@ from fastsky.files.paths import PathLike
 
 MEBIBYTE = 2**20
 TEXT_LIMIT = 64 * MEBIBYTE
+XML_LIMIT = 256 * MEBIBYTE
 GZIP_MAGIC = b"\x1f\x8b"
 HDF5_MAGIC = b"\x89HDF\r\n"
 _BLANK = ' \t,;|"\xa0\0\x1a'  # all that an empty row holds
@@ -146,6 +147,11 @@ def plain(text: str) -> str:
 def printable(text: str) -> str:
     """A user's name, fit for one line of a terminal or a title."""
     return "".join(each if each.isprintable() else " " for each in text)
+
+
+def is_xml(data: bytes) -> bool:
+    start = data[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return start.startswith(b"<")
 
 
 def too_large(path: Source, limit: int) -> InputError:

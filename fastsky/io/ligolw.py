@@ -18,8 +18,7 @@ from fastsky.core.errors import InputError
 from fastsky.core.gps import parse_gps
 from fastsky.files.text import MEBIBYTE, decode
 
-# Within these limits a document is read in under 4 GB.
-XML_LIMIT = 256 * MEBIBYTE
+# Within these limits and files.text.XML_LIMIT, a document is read in under 4 GB.
 CELL_LIMIT = 25_000_000  # in all tables together
 ELEMENT_LIMIT = 5_000_000
 DEPTH_LIMIT = 32
@@ -140,11 +139,6 @@ class Document:
     def table(self, name: str) -> Table:
         """An absent table is empty."""
         return self.tables.get(name, Table(name))
-
-
-def is_xml(data: bytes) -> bool:
-    start = data[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return start.startswith(b"<")
 
 
 @lru_cache(maxsize=2)  # one file often serves as both trigger and PSD

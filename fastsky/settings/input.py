@@ -1,12 +1,11 @@
 """Which data to read."""
 
-from dataclasses import dataclass
-
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 from fastsky.files.paths import detector_name
 
 
-@dataclass(frozen=True)
+@frozen
 class InputSettings:
     disable_detectors: tuple[str, ...] = ()
     check_quality: bool = True  # obey the state vectors and quality masks stored with the strain

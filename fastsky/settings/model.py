@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 
 MARGINALS = ("calibration", "psd", "intrinsic")
 PRECESSION_FORMS = ("harmonics", "chebyshev", "chebyshev-log")
 CONVENTIONS = ("data", "template")
 
 
-@dataclass(frozen=True)
+@frozen
 class ModelSettings:
     refine: bool = False  # fit masses and aligned spins before localizing
     marginalize: tuple[str, ...] = ()  # any of MARGINALS; a calibration envelope implies "calibration"

@@ -1,12 +1,12 @@
 """The choices that define the posterior."""
 
 import math
-from dataclasses import dataclass
 
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class PriorSettings:
     min_distance: float = 0.0  # Mpc
     max_distance: float | None = None  # Mpc; None: where the best detector would see SNR 4 at most

@@ -1,19 +1,18 @@
 """How long and how to sample."""
 
-from dataclasses import dataclass
-
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 
 KERNELS = ("auto", "avx512", "avx2", "portable", "numpy")
 # The kernel counts each of its 256 chains' steps in 32 bits, which 400 proposals for each sample must fit.
 _LIMITS = {"effective_samples": 10**9, "max_calls": 4 * 10**11, "samples": 10**7}
 
 
-@dataclass(frozen=True)
+@frozen
 class SamplerSettings:
     seed: int = 0
     threads: int | None = None  # None: OMP_NUM_THREADS, within the CPU affinity
-    effective_samples: int | None = None  # None: 10^6, or 2 x 10^5 with harmonics or precession
+    effective_samples: int | None = None  # None: 5 x 10^5, or 2 x 10^5 with harmonics or precession
     max_calls: int | None = None  # give up after this many proposals; None: 400 per effective sample
     samples: int = 10_000  # rows of the samples table
     kernel: str = "auto"

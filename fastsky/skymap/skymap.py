@@ -1,16 +1,16 @@
 """A three-dimensional multi-order sky map."""
 
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
+from fastsky.core.records import frozen
 from fastsky.skymap import healpix
 
 SQUARE_DEGREES = (180 / np.pi) ** 2  # in a steradian
 
 
-@dataclass(frozen=True)
+@frozen
 class SkyMap:
     """The columns of the FITS table, each (cell,), sorted by UNIQ. The cells cover the sky once."""
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,14 +24,18 @@ from fastsky.files.paths import (
 from fastsky.files.text import (
     HDF5_MAGIC,
     TEXT_LIMIT,
+    XML_LIMIT,
     Content,
     Source,
     decode,
     first_bytes,
+    is_xml,
     read_bytes,
     too_large,
 )
-from fastsky.io.ligolw import XML_LIMIT, Document, is_xml, parse_document
+
+if TYPE_CHECKING:
+    from fastsky.io.ligolw import Document
 
 # Ground-based detectors have PSDs near 1e-46 and ASDs near 1e-23. These bounds leave wide room.
 _PSD_RANGE = (1e-60, 1e-30)
@@ -65,7 +70,7 @@ def read_spectra(
     return unlabelled | labelled
 
 
-def document_spectra(document: Document) -> dict[str, Spectrum]:
+def document_spectra(document: "Document") -> dict[str, Spectrum]:
     """The PSDs in a LIGO-LW document, by the name that it gives each. Empty ones are left out."""
     spectra = {}
     for series in document.series:
@@ -102,6 +107,8 @@ def _read_file(path: Source, option: str, gps_ns: int | None) -> dict[str, Spect
         return found
     data = read_bytes(path, XML_LIMIT)
     if is_xml(data):
+        from fastsky.io.ligolw import parse_document
+
         if option == "--asd":
             raise InputError(f"{path} is a LIGO-LW file, which holds PSDs. Pass it with --psd, not --asd.")
         found = document_spectra(parse_document(data, str(path)))

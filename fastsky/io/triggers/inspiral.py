@@ -1,8 +1,11 @@
 """From a search's sngl_inspiral rows to a Trigger. LIGO-LW and GraceDB share these rows."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +13,10 @@ from fastsky.core.errors import InputError
 from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Single, Trigger
 from fastsky.core.gps import parse_gps
 from fastsky.files.paths import detector_name
-from fastsky.io.ligolw import Row, Series
 from fastsky.io.triggers.base import Overrides, checked_time, make_template
+
+if TYPE_CHECKING:
+    from fastsky.io.ligolw import Row, Series
 
 # Whether a pipeline's SNR is the complex conjugate of ours, by how its name or its program's starts.
 _CONJUGATED = {"pycbc": False, "gstlal": True, "spiir": True, "mbta": True, "sgnl": True, "bayestar": True}

@@ -10,17 +10,17 @@ from fastsky.files.paths import PathLike, expand
 from fastsky.files.text import (
     HDF5_MAGIC,
     MEBIBYTE,
+    XML_LIMIT,
     Content,
     Source,
     decode,
     first_bytes,
+    is_xml,
     one_line,
     read_bytes,
     too_large,
 )
-from fastsky.io.ligolw import XML_LIMIT, is_xml, parse_document
 from fastsky.io.triggers.base import TriggerFile
-from fastsky.io.triggers.coinc import CoincFile
 from fastsky.io.triggers.gracedb import GraceEvent, find_event
 from fastsky.io.triggers.simple import SimpleTrigger
 
@@ -61,6 +61,9 @@ def is_hdf5(path: PathLike) -> bool:
 def _parse(path: Source) -> TriggerFile:
     name, data = str(path), read_bytes(path, XML_LIMIT)
     if is_xml(data):
+        from fastsky.io.ligolw import parse_document
+        from fastsky.io.triggers.coinc import CoincFile
+
         return CoincFile(parse_document(data, name))
     for magic, kind in _OTHER_FORMATS.items():
         if data.startswith(magic):
