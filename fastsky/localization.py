@@ -1,19 +1,20 @@
 """What a run returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Any
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Gate, Template, Trigger
 from fastsky.core.notices import codes_of
+from fastsky.core.records import frozen
 from fastsky.sampler.problem import Problem
 from fastsky.settings import Settings
 from fastsky.skymap.skymap import SkyMap
 
 
-@dataclass(frozen=True)
+@frozen
 class Localization:
     """The sky map, with the samples and what is needed to judge them."""
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, dataclass_transform
 T = TypeVar("T")
 
 
-@dataclass_transform(eq_default=False, frozen_default=True)
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
 def record(cls: type[T]) -> type[T]:
     """Internal types get only `__init__`. They compare by identity, and are frozen to mypy alone."""
     cls.__doc__ = cls.__doc__ or cls.__name__  # or one would be made from its signature

@@ -7,27 +7,47 @@ faint merger, spoil the expansion everywhere; with panels an error stays where i
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from fastsky.core.arrays import Booleans, Complexes, Reals
+from fastsky.core.records import record
 from fastsky.dsp import chebyshev
 from fastsky.dsp.band import Band
 from fastsky.dsp.timegrid import TimeGrid
-from fastsky.dsp.zoom import Zoom
 
 TERMS = 16  # in each panel
 MOST_NODES = 640  # splitting stops here
 _RATIO = 1.6  # of a panel's top frequency to its bottom one, before any is split
 _FEWEST = 3  # panels, even in an early warning's narrow band
-_PIECE = 8192  # bins handled at once
+_MOST_BINS = 256  # in a block
+_SWING = 5.0  # radians by which exp(2 pi i f t) may turn across half a block: 16 more terms follow it to 1e-8
 _TO_SERIES = chebyshev.coefficients(np.eye(TERMS))  # (node, term)
 
 
-@dataclass(frozen=True)
+@record
+class _Blocks:
+    """One panel's bins in equal blocks. A few points in each stand for its bins, in any smooth sum."""
+
+    nodes: slice
+    bins: slice
+    starts: Reals  # (block,), Hz
+    offsets: Reals  # of the points within a block: (point,), Hz
+    spread: Reals  # each bin's part in each point: (bin of a block, point)
+    cardinal: Reals  # the curve that is 1 at each node and 0 at the others: (node, block x point)
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """(..., bin of the band) to (..., block x point)."""
+        padded = np.zeros(
+            (*values.shape[:-1], len(self.starts) * len(self.spread)), np.result_type(values, float)
+        )
+        padded[..., : self.bins.stop - self.bins.start] = values[..., self.bins]
+        return (padded.reshape(-1, len(self.spread)) @ self.spread).reshape(*values.shape[:-1], -1)
+
+
+@record
 class Panels:
     band: Band
     edges: Reals  # (panel + 1,), Hz
@@ -52,16 +72,19 @@ class Panels:
     def compress(self, values: np.ndarray) -> np.ndarray:
         """Weights at the nodes that sum a smooth curve as these do on the bins: (..., bin) to (..., node)."""
         total = np.zeros((*values.shape[:-1], len(self.frequencies)), np.result_type(values, float))
-        for nodes, bins, cardinal in self._pieces():
-            total[..., nodes] += values[..., bins] @ cardinal.T
+        for blocks in self._plain_blocks:
+            total[..., blocks.nodes] = blocks.moments(values) @ blocks.cardinal.T
         return total
 
     def correlate(self, values: Complexes, grid: TimeGrid) -> Complexes:
         """`compress` of values x exp(2 pi i f t), for every time: (..., bin) to (..., node, time)."""
         total = np.zeros((*values.shape[:-1], len(self.frequencies), grid.count), np.complex64)
-        for nodes, bins, cardinal in self._pieces():
-            piece = Band(self.band.step, self.band.first + bins.start, bins.stop - bins.start)
-            total[..., nodes, :] += Zoom(piece, grid)(values[..., None, bins] * cardinal)
+        turns = 2 * np.pi * grid.times
+        for blocks in self._blocks(2 * _SWING / np.abs(turns).max(), 2 * TERMS):
+            waves = phasor(np.outer(blocks.starts, turns))[:, None] * phasor(np.outer(blocks.offsets, turns))
+            rows = (blocks.moments(values)[..., None, :] * blocks.cardinal).astype(np.complex64)
+            found = rows.reshape(-1, rows.shape[-1]) @ waves.reshape(-1, grid.count)
+            total[..., blocks.nodes, :] = found.reshape(*rows.shape[:-1], -1)
         return total
 
     def truncation(self, curves: Complexes) -> Reals:
@@ -69,16 +92,31 @@ class Panels:
         last = curves.reshape(*curves.shape[:-1], -1, TERMS) @ _TO_SERIES[:, -2:]
         return (last.real**2 + last.imag**2).sum(axis=-1)
 
-    def _pieces(self) -> Iterator[tuple[slice, slice, Reals]]:
-        """Runs of bins within one panel, with the curve that is 1 at each node and 0 at the others."""
-        bounds = np.clip(np.ceil(self.edges / self.band.step - 1e-6) - self.band.first, 0, self.band.count)
-        for panel, (low, high) in enumerate(zip(self.edges[:-1], self.edges[1:], strict=True)):
-            end = int(bounds[panel + 1])
-            for start in range(int(bounds[panel]), end, _PIECE):
-                bins = slice(start, min(start + _PIECE, end))
-                frequencies = (self.band.first + np.arange(bins.start, bins.stop)) * self.band.step
-                terms = chebyshev.polynomials(chebyshev.to_unit(frequencies, low, high), TERMS)
-                yield slice(panel * TERMS, (panel + 1) * TERMS), bins, _TO_SERIES @ terms
+    @cached_property
+    def _plain_blocks(self) -> list[_Blocks]:
+        return list(self._blocks(_MOST_BINS * self.band.step, TERMS))
+
+    def _blocks(self, width: float, points: int) -> Iterator[_Blocks]:
+        """Each panel that holds any bins, in blocks of at most this many Hz and this many points."""
+        band = self.band
+        bounds = np.clip(np.ceil(self.edges / band.step - 1e-6) - band.first, 0, band.count).astype(int)
+        for panel in np.flatnonzero(np.diff(bounds)).tolist():
+            first, end = bounds[panel : panel + 2].tolist()
+            count = math.ceil((end - first) / max(1, int(width / band.step)))
+            size = math.ceil((end - first) / count)
+            if size > points:
+                places = (size - 1) * (chebyshev.nodes(points) + 1) / 2
+                unit = chebyshev.polynomials(np.linspace(-1, 1, size), points)
+                spread = (chebyshev.coefficients(np.eye(points)) @ unit).T
+            else:
+                places, spread = np.arange(size), np.eye(size)
+            starts = (band.first + np.arange(first, end, size)) * band.step
+            inside = chebyshev.to_unit(
+                np.add.outer(starts, places * band.step), *self.edges[panel : panel + 2]
+            )
+            cardinal = _TO_SERIES @ chebyshev.polynomials(inside.ravel(), TERMS)
+            nodes = slice(panel * TERMS, (panel + 1) * TERMS)
+            yield _Blocks(nodes, slice(first, end), starts, places * band.step, spread, cardinal)
 
 
 def phasor(angle: Reals) -> Complexes:

@@ -1,11 +1,10 @@
 """The coherent maximum-likelihood signal for one waveform, over sky, time, orientation and distance."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import Network
+from fastsky.core.records import record
 from fastsky.dsp.band import Band
 from fastsky.dsp.panels import phasor
 from fastsky.dsp.timegrid import interpolate
@@ -16,7 +15,7 @@ _PEAKS = 4  # the loudest peaks of any detector, from which the search starts
 _SURVIVORS, _CHILDREN, _GENERATIONS = 12, 24, 7
 
 
-@dataclass(frozen=True)
+@record
 class BestFit:
     amplitudes: Complexes  # of the waveform at 1 Mpc: (detector,)
     arrivals: Reals  # (detector,), seconds from the trigger

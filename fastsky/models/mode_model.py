@@ -1,13 +1,14 @@
 """Targets for harmonics and precession, where each realisation fixes the viewing angle of the binary."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Integers, Reals
+from fastsky.core.records import record
 from fastsky.dsp.timegrid import TimeGrid
 from fastsky.likelihood.overlaps import Overlaps
 from fastsky.likelihood.target import Columns, Target
@@ -24,7 +25,7 @@ _ROUNDS = 4
 _RESOLVED = 12  # angles that must share the posterior before its estimate is trusted
 
 
-@dataclass(frozen=True)
+@record
 class Variants:
     """A basis's overlaps under each draw of the calibration and the spectrum."""
 
@@ -35,7 +36,7 @@ class Variants:
     log_noise: Reals | None = None  # (variant,)
 
 
-@dataclass(frozen=True)
+@record
 class ModeModel:
     """What the realisations of one event share."""
 

@@ -13,7 +13,7 @@ Precession spreads each mode over every n.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Booleans, Complexes, Integers, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
+from fastsky.core.records import record
 from fastsky.dsp.band import Band
 from fastsky.waveforms.generate import polarisations
 
@@ -48,7 +49,7 @@ _PRECESSING_SETS = (QUADRUPOLE, USUAL_MODES, (*USUAL_MODES, Mode(4, 3), Mode(5, 
 _ALIGNED_SETS = (*_PRECESSING_SETS, _ALL)
 
 
-@dataclass(frozen=True)
+@record
 class Layout:
     """Which functions a basis holds, and how much of each is seen from a view."""
 
@@ -111,7 +112,7 @@ class Layout:
         return np.array(powers).T, table
 
 
-@dataclass(frozen=True)
+@record
 class Basis:
     """One template, seen from anywhere."""
 

@@ -5,7 +5,6 @@ orbital plane, times factors that change only as that plane turns. Those are exp
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -16,6 +15,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
+from fastsky.core.records import record
 from fastsky.dsp import chebyshev
 from fastsky.dsp.timegrid import TimeGrid, cubic_weights
 from fastsky.likelihood.overlaps import Overlaps, correlate, gram
@@ -43,7 +43,7 @@ def precession_angle(template: Template, frequencies: Reals) -> Reals:
     return np.concatenate([[0], np.cumsum((rate[1:] + rate[:-1]) / 2 * np.diff(speed))])
 
 
-@dataclass(frozen=True)
+@record
 class ModeExpansion:
     """One mode's functions as sum_k coefficients[n, k] T_k(x(f)) carrier(f)."""
 
@@ -89,7 +89,7 @@ class ModeExpansion:
         return self.carrier * sum(part @ polynomials for part, polynomials in self.chunks())
 
 
-@dataclass(frozen=True)
+@record
 class Expansion:
     """A precessing basis in Chebyshev form."""
 

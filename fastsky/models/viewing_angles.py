@@ -1,12 +1,12 @@
 """Where to put the angles: an even lattice at first, then more densely where the posterior lies."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.core.arrays import Reals
+from fastsky.core.records import record
 from fastsky.sampler.importance import flattened
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -14,7 +14,7 @@ _ROWS = 512  # cells in inclination, and in azimuth where that matters
 _DEFENSIVE = 0.1  # the share of the angles that follow the prior, whatever a survey found
 
 
-@dataclass(frozen=True)
+@record
 class ViewingAngles:
     """Directions from which the binary is seen: a quadrature of the sphere. Every array is (angle,)."""
 
@@ -23,7 +23,7 @@ class ViewingAngles:
     log_prior: Reals  # each viewing angle's share of the sphere
 
 
-@dataclass(frozen=True)
+@record
 class ViewingAngleDensity:
     """A density on the sphere that is constant in cells of inclination and azimuth."""
 

@@ -1,10 +1,11 @@
 """Every choice that shapes a run. An override beats the config file, which beats the default."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, field, fields
 from typing import Any
 
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 from fastsky.files.config import checked_values, find_config, normal_key, read_toml, suggestion
 from fastsky.files.paths import PathLike
 from fastsky.settings.conditioning import ConditioningSettings
@@ -18,7 +19,7 @@ FORMAT_VERSION = 1
 Tables = dict[str, dict[str, Any]]  # by section, then key
 
 
-@dataclass(frozen=True)
+@frozen
 class Settings:
     """One field for each section of a config file."""
 

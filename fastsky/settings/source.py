@@ -1,15 +1,15 @@
 """What is said of the source. None of it changes the map."""
 
 import math
-from dataclasses import dataclass
 
 from fastsky.core.errors import InputError
+from fastsky.core.records import frozen
 
 # LALSimulation's names. Each holds up 2 solar masses, and is as soft as GW170817 needs (arXiv:1805.11581).
 EQUATIONS_OF_STATE = ("APR4_EPP", "ENG", "HQC18", "MPA1", "SKI6", "SLY", "SLY9", "WFF2")
 
 
-@dataclass(frozen=True)
+@frozen
 class SourceSettings:
     equations_of_state: tuple[str, ...] = EQUATIONS_OF_STATE  # averaged over, with equal weights
     min_neutron_star_mass: float = 0.0  # solar masses; ligo.em-bright takes 1

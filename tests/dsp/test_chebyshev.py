@@ -41,3 +41,12 @@ def test_truncation_finds_the_panel_that_fails():
     panels = Panels.over(BAND)
     errors = panels.truncation(np.exp(0.1j * panels.frequencies))
     assert errors[0] < 1e-12 and errors[-1] > 1e-2
+
+
+def test_blocks_of_bins_give_the_plain_sum_over_a_long_signal():
+    band, grid = Band(1 / 64, 1920, 50_001), TimeGrid(-0.09, 0.013, 12)
+    panels, rng = Panels.over(band), np.random.default_rng(1)
+    values = rng.standard_normal((band.count, 2)).view(complex)[:, 0]
+    wanted = (values * np.log(band.frequencies)) @ np.exp(2j * np.pi * np.outer(band.frequencies, grid.times))
+    found = np.log(panels.frequencies) @ panels.correlate(values, grid)
+    assert np.abs(found - wanted).max() < 1e-5 * np.abs(wanted).max()

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
@@ -21,7 +20,6 @@ from fastsky.settings import Settings
 
 FORMAT_VERSION = 1
 _SERIES_POINTS = 1000
-_LIST_OF_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")
 
 
 def summarize(localization: Localization, settings: Settings | None = None) -> dict[str, Any]:
@@ -71,8 +69,18 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
 
 def json_text(document: Mapping[str, Any]) -> str:
     """Strict JSON: a number that is not finite becomes null."""
-    text = json.dumps(_plain(document), indent=2, allow_nan=False)
-    return _LIST_OF_NUMBERS.sub(lambda found: "".join(found[0].split()), text) + "\n"
+    return _indented(_plain(document), "\n") + "\n"
+
+
+def _indented(value: Any, margin: str) -> str:
+    """Each entry on a line of its own, but for those of a list of numbers."""
+    inner = margin + "  "
+    if isinstance(value, dict) and value:
+        lines = (f"{inner}{json.dumps(key)}: {_indented(item, inner)}" for key, item in value.items())
+        return "{" + ",".join(lines) + margin + "}"
+    if isinstance(value, list) and not set(map(type, value)) <= {int, float}:
+        return "[" + ",".join(inner + _indented(item, inner) for item in value) + margin + "]"
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
 def summary_text(localization: Localization, settings: Settings | None = None) -> str:
@@ -104,6 +112,8 @@ def read_series(path: PathLike, gps_time: float | None) -> tuple[dict[str, float
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Envelope
 from fastsky.core.notices import log, warn
+from fastsky.core.records import record
 from fastsky.dsp.panels import MOST_NODES, TERMS, Panels, phasor
 from fastsky.marginals.curves.gaussian_process import GaussianProcess
 from fastsky.settings.model import ModelSettings
@@ -19,7 +19,7 @@ _TOLERANCE = 0.01  # of ln L. It is strict because the terms for a kink fall slo
 _LEAST_AMPLITUDE = 0.05  # keeps a draw far in the tail from dividing by zero
 
 
-@dataclass(frozen=True)
+@record
 class CalibrationPrior:
     """Amplitude and phase are each an envelope's median plus its width times a Gaussian process."""
 
@@ -119,7 +119,7 @@ def calibration_prior(
     )
 
 
-@dataclass(frozen=True)
+@record
 class CalibrationFit:
     """The Gaussian that the coefficients follow, given a signal, to first order in the errors.
 

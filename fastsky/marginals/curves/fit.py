@@ -1,13 +1,14 @@
 """Calibration and spectrum fitted around one signal, so that most draws of them carry weight."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
 from fastsky.marginals.curves.calibration import CalibrationFit
 from fastsky.marginals.curves.gaussian_process import draw_coefficients
@@ -15,7 +16,7 @@ from fastsky.marginals.curves.realisations import CurvePriors, Curves
 from fastsky.marginals.curves.spectrum import SpectrumFit
 
 
-@dataclass(frozen=True)
+@record
 class CurveFit:
     """What is held fixed is None. The fit only guides the draws: their weights undo it."""
 

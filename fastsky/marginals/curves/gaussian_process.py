@@ -1,19 +1,19 @@
 """Smooth random curves: a Gaussian process in ln f, and Gaussian draws of its coefficients."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.core.arrays import Reals
+from fastsky.core.records import record
 from fastsky.dsp.band import Band
 
 _KNOTS = 64
 _LEAST_VARIANCE = 1e-5  # a mode that carries less of the variance is left out
 
 
-@dataclass(frozen=True)
+@record
 class GaussianProcess:
     """Unit variance and a squared-exponential kernel, as modes whose coefficients are standard normal."""
 

@@ -1,7 +1,7 @@
 """Joint realisations of calibration, noise spectrum, masses and spins, and their overlaps with the data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.event import Envelope
+from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
 from fastsky.dsp.timegrid import TimeGrid
 from fastsky.marginals.curves.calibration import CalibrationPrior, calibration_prior
@@ -18,7 +19,7 @@ from fastsky.settings.model import ModelSettings
 _CHUNK = 256  # realisations contracted at once
 
 
-@dataclass(frozen=True)
+@record
 class CurvePriors:
     """What is held fixed is None."""
 
@@ -44,7 +45,7 @@ class CurvePriors:
         return data.undoing(self.calibration.median(data.band.frequencies))
 
 
-@dataclass(frozen=True)
+@record
 class Curves:
     """Realisations of whatever is marginalised. What is held fixed is None."""
 
@@ -95,7 +96,7 @@ class Curves:
         return replace(self, **taken)
 
 
-@dataclass(frozen=True)
+@record
 class NodeOverlaps:
     """The paper's C_k(t) and H_k, for a basis times the curves that are 1 at one node and 0 at the others."""
 

@@ -1,6 +1,5 @@
 """An uncertain noise spectrum: 1/S = B(f)/S_ref in each detector, with ln B a Gaussian process."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
+from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
 from fastsky.marginals.curves.gaussian_process import GaussianProcess, draw_coefficients
 from fastsky.settings.model import ModelSettings
@@ -15,7 +15,7 @@ from fastsky.settings.model import ModelSettings
 _LEAST_NOISE = 0.1  # of the reference spectrum: with less, the strain is not noise of this kind
 
 
-@dataclass(frozen=True)
+@record
 class SpectrumPrior:
     process: GaussianProcess
     error: float  # the standard deviation of ln B
@@ -33,7 +33,7 @@ def spectrum_prior(data: ConditionedData, settings: ModelSettings) -> SpectrumPr
     return SpectrumPrior(GaussianProcess.over(data.band, settings.psd_crossings), settings.psd_error)
 
 
-@dataclass(frozen=True)
+@record
 class NoiseLikelihood:
     """sum(ln B - (B - 1) weights |x|^2 / 2) over the bins, for a series x that is taken to be noise."""
 
@@ -61,7 +61,7 @@ class NoiseLikelihood:
         return mode, precision
 
 
-@dataclass(frozen=True)
+@record
 class SpectrumFit:
     """B given the residual after the best-fit signal. Thousands of bins make that nearly Gaussian."""
 

@@ -1,12 +1,13 @@
 """From a batch of draws to their overlaps and likelihoods, on every core."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.forks import for_each, shared_array
+from fastsky.core.records import record
 from fastsky.core.runtime import allowed_threads
 from fastsky.likelihood.target import Target
 from fastsky.marginals.curves.realisations import Curves
@@ -24,7 +25,7 @@ _CALLS = 100  # of the kernel for each realisation, in each of two runs
 _CELLS = 3000  # of the sky proposal
 
 
-@dataclass(frozen=True)
+@record
 class Batch:
     """Each draw and its mirror image. The series and Gram matrices last only until the next batch."""
 

@@ -1,6 +1,6 @@
 """A binary's harmonics from LAL on chosen frequencies, and the carriers that they ride on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import lal
@@ -10,6 +10,7 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Template
 from fastsky.core.masses import chirp_mass
+from fastsky.core.records import record
 from fastsky.dsp.band import Band
 from fastsky.marginals.intrinsic.aligned_waveforms import own_waveform
 from fastsky.models.modes import Layout, options_for
@@ -59,7 +60,7 @@ def _fill(pairs: Complexes, parameters: Reals, phase: float, common: tuple[Any, 
             pair[:] = np.nan
 
 
-@dataclass(frozen=True)
+@record
 class Carriers:
     """Harmonic m of a template reaches f when the dominant one is at 2f/m, and has m/2 of its phase.
 

@@ -6,13 +6,14 @@ While a few draws hold nearly all of the weight, the proposal is fitted to flatt
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
 from fastsky.core.notices import log
 from fastsky.core.progress import progress
+from fastsky.core.records import record
 from fastsky.likelihood.target import Columns, Target
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
@@ -32,7 +33,7 @@ _FIT_TO = 120  # effective draws
 _LEAP = 3.0  # in ln L: a best draw that gains this much has found new ground
 
 
-@dataclass(frozen=True)
+@record
 class Draws:
     """Every array is (draw, ...)."""
 
@@ -188,7 +189,7 @@ class Population:
             pool.put(slots, batch.series[rows], batch.gram[rows])
 
 
-@dataclass(frozen=True)
+@record
 class _Columns:
     parameters: Reals  # (realisation, 9)
 

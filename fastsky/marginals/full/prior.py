@@ -6,7 +6,6 @@ orbital phase is left to the kernel. A point also stands for its mirror image in
 waveform differs only in the sign of hx.
 """
 
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import lal
@@ -15,6 +14,7 @@ import numpy as np
 from fastsky.core.arrays import Reals
 from fastsky.core.event import INTRINSIC_NAMES, MASS_RANGE
 from fastsky.core.masses import chirp_mass
+from fastsky.core.records import record
 from fastsky.marginals.intrinsic.prior import NEUTRON_STAR_MASS, spin_weights, stretch
 
 # ASYMMETRY is a share of its bound. SPIN2 is the quantile of the lighter body's aligned spin, and the PLANEs
@@ -24,7 +24,7 @@ CHIRP, SPIN_TERM, ASYMMETRY, SPIN2, COSINE, AZIMUTH, TWIST, PLANE1, PLANE2 = ran
 COLUMNS = (*INTRINSIC_NAMES, "inclination")  # of `parameters`: LAL's arguments at phase 0, heavier body first
 
 
-@dataclass(frozen=True)
+@record
 class BinaryPrior:
     """Uniform in the component masses, and seen from anywhere.
 

@@ -5,7 +5,7 @@ exactly wherever the data say nothing. From the other two, a polynomial in the r
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Self
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.errors import InputError
+from fastsky.core.records import record
 from fastsky.marginals.full.prior import (
     ASYMMETRY,
     AZIMUTH,
@@ -34,7 +35,7 @@ _POWER = 0.85  # each component follows the likelihood to this power, so that it
 _WINGS = ((0.1, 0.5), (0.04, 0.15))  # the share and the power of each component that spans the whole cloud
 
 
-@dataclass(frozen=True)
+@record
 class Chart:
     """A change of coordinates."""
 
@@ -98,7 +99,7 @@ def _normal_quantiles() -> tuple[Reals, Reals]:
     return np.array([0.5 * math.erfc(-value / math.sqrt(2)) for value in values.tolist()]), values
 
 
-@dataclass(frozen=True)
+@record
 class Mixture:
     chart: Chart
     shares: Reals  # (component,)

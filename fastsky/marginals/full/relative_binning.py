@@ -1,6 +1,5 @@
 """The overlaps of any nearby binary, from its harmonics on a few frequency nodes."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Self
@@ -10,6 +9,7 @@ import numpy as np
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Template
+from fastsky.core.records import record
 from fastsky.dsp.panels import TERMS, Panels, phasor
 from fastsky.dsp.timegrid import TimeGrid
 from fastsky.marginals.curves.realisations import Curves
@@ -23,7 +23,7 @@ _UNIT = 1e-20  # keeps waveforms at 1 Mpc, and their products, within single pre
 _SCAN = np.linspace(-6, 6, 41)  # times about the first guess, in units of one over the bandwidth
 
 
-@dataclass(frozen=True)
+@record
 class Reference:
     """The signal model, and the dominant mode's best fit, to which every draw is compared."""
 
@@ -36,7 +36,7 @@ class Reference:
     grid: TimeGrid
 
 
-@dataclass(frozen=True)
+@record
 class Nodes:
     """Where the waveforms are evaluated, and what it takes to judge whether those are enough."""
 
@@ -125,7 +125,7 @@ class Nodes:
         return phasor(np.outer(omega, _SCAN / bandwidth))
 
 
-@dataclass(frozen=True)
+@record
 class SummaryData:
     """Sums over the band, after which a draw's overlaps are matrix products."""
 

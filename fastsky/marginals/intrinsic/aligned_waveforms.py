@@ -1,7 +1,6 @@
 """The dominant mode at any masses and aligned spins, on any frequencies, and the carrier it rides on."""
 
 import re
-from dataclasses import dataclass
 from typing import Self
 
 import lal
@@ -11,6 +10,7 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
+from fastsky.core.records import record
 from fastsky.dsp.band import Band
 from fastsky.marginals.intrinsic.prior import values_of
 from fastsky.waveforms.generate import MEGAPARSEC, approximant, lal_options, quiet_lal
@@ -52,7 +52,7 @@ def own_waveform(template: Template, frequencies: Reals) -> Complexes:
     return made
 
 
-@dataclass(frozen=True)
+@record
 class Carrier:
     """A template's phase, carried on in a straight line past its ringdown, where lighter binaries reach.
 

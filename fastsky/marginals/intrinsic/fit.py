@@ -1,6 +1,6 @@
 """Realisations of the dominant mode's masses and spins, each with calibration and spectrum to suit it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fastsky.core.arrays import Complexes
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log, warn
+from fastsky.core.records import record
 from fastsky.dsp.panels import MOST_NODES
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
@@ -25,7 +26,7 @@ _LEAST_DRAWS = 30
 _DECISIVE = 8.0  # in ln L: noise lifts a fit outside the prior by this much about once in 3000 times
 
 
-@dataclass(frozen=True)
+@record
 class MassFit:
     curves: CurveFit  # on the panels that the masses need
     carrier: Carrier

@@ -4,12 +4,12 @@ The posterior is a long, bent ridge, and at low SNR it has side peaks. Each roun
 weights say that the mixture is thinnest, and every draw is weighted against the whole mixture.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
+from fastsky.core.records import record
 from fastsky.marginals.curves.calibration import CalibrationFit, without_extrinsic
 from fastsky.marginals.intrinsic.bounds import QUIET
 from fastsky.marginals.intrinsic.islands import first_components
@@ -26,7 +26,7 @@ _ENOUGH = 400  # effective draws
 _FLATTEN = 0.55
 
 
-@dataclass(frozen=True)
+@record
 class SurrogateLikelihood:
     """A stand-in for the likelihood of masses and spins with everything else summed over."""
 
@@ -53,7 +53,7 @@ class SurrogateLikelihood:
         return Quadratic.at(point, self.heterodyne, loose)
 
 
-@dataclass(frozen=True)
+@record
 class MassDraws:
     points: Reals  # (draw, 4), in the prior's coordinates
     log_prior: Reals  # prior over draw density over count: (draw,)

@@ -6,7 +6,7 @@ which with the chirp mass is what an inspiral measures best.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from fastsky.core.arrays import Booleans, Reals
 from fastsky.core.event import MASS_RANGE, Template
+from fastsky.core.records import record
 from fastsky.settings.model import ModelSettings
 
 NAMES = ("mass1", "mass2", "spin1z", "spin2z")
@@ -56,7 +57,7 @@ def _least_ratio(chirp_mass: float, lightest: float, settings: ModelSettings) ->
     return max(ratio, settings.min_mass_ratio)
 
 
-@dataclass(frozen=True)
+@record
 class MassPrior:
     """Uniform in the component masses, and at any masses uniform in the aligned spins."""
 

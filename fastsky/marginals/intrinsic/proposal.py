@@ -1,12 +1,13 @@
 """A Gaussian component of the proposal for masses and spins, bent to follow the posterior's ridge."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from fastsky.core.arrays import Reals
+from fastsky.core.records import record
 from fastsky.marginals.intrinsic.prior import MassPrior, stretch
 from fastsky.marginals.intrinsic.relative_binning import Heterodyne
 
@@ -14,7 +15,7 @@ _OTHERS = [0, 2, 3]  # the coordinates besides the asymmetry
 _TRIES = 16  # draws for each one wanted: those outside the prior cost no waveform
 
 
-@dataclass(frozen=True)
+@record
 class Quadratic:
     """ln L near a point, in the prior's coordinates but with the stretch for the asymmetry."""
 
@@ -39,7 +40,7 @@ class Quadratic:
         )
 
 
-@dataclass(frozen=True)
+@record
 class MixtureComponent:
     """The asymmetry is a normal folded at equal masses; the others are normal about a line in the stretch."""
 

@@ -1,6 +1,6 @@
 """A coherent maximum-likelihood fit of masses and aligned spins, starting from the trigger's template."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Reals
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.notices import log
+from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
 from fastsky.likelihood.overlaps import matched_filter
 from fastsky.marginals.intrinsic.aligned_waveforms import Carrier
@@ -30,7 +31,7 @@ _PRIOR_SLOPE = np.array([4.5, 0.0, 0.0, 0.0])  # of what the prior adds to a qui
 _OFF_CENTRE = 0.5  # of the time prior's half width: the prior follows a peak that lies further out
 
 
-@dataclass(frozen=True)
+@record
 class _Candidate:
     point: Reals
     score: float

@@ -3,7 +3,7 @@
 It guides refinement and the draws of masses and spins. The map itself never rests on it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Self
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.records import record
 from fastsky.dsp.panels import TERMS, Panels, phasor
 from fastsky.marginals.curves.calibration import without_extrinsic
 from fastsky.marginals.intrinsic.aligned_waveforms import Carrier, waveforms
@@ -23,7 +24,7 @@ _GIVE = 1.0  # how far its time, its phase (radians) and its amplitude (as a fra
 _STEPS = np.array([1e-7, 1e-5, 1e-5, 1e-5])  # of the finite differences
 
 
-@dataclass(frozen=True)
+@record
 class Shapes:
     """Waveforms over the carrier, each moved in time to where it fits the data best."""
 
@@ -38,7 +39,7 @@ class Shapes:
         return self.values * (self.overlaps / self.norms)[:, None]
 
 
-@dataclass(frozen=True)
+@record
 class Heterodyne:
     prior: MassPrior
     panels: Panels
