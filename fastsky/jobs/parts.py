@@ -32,7 +32,7 @@ from fastsky.jobs.pool import Work, failure_lines, run_jobs
 FORMAT_VERSION = 1
 _HEADER = f"fastsky {__version__} format_version {FORMAT_VERSION}\n".encode()
 _MIRROR = "files"
-_SIZES = "bytes"  # in the result of a job whose outputs travel: the size of each
+_SIZES = "bytes"  # in a part's results: the size of each output
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,28 @@ class Workload:
     unit: str  # what one job is, in a word
     # Puts a prefix before each path in a payload. None: payloads name no files.
     relocate: Callable[[Any, str], Any] | None = None
+
+
+class _PartLedger(Ledger):
+    """Records each output's size: HTCondor transfers in place, so an interruption can leave half a map."""
+
+    def amend(self, record: Record) -> None:
+        if record.status == DONE:
+            paths = (each / name for each in (self.output, self.stage(record.key)) for name in record.outputs)
+            sizes = {path.name: path.stat().st_size for path in paths if path.is_file()}
+            record = replace(record, result={**record.result, _SIZES: sizes})
+        super().amend(record)
+
+    def drop_if_cut_short(self, job: Job) -> None:
+        if record := self.finished(job):
+            sizes = record.result.get(_SIZES, {})
+            if any((self.output / name).stat().st_size != size for name, size in sizes.items()):
+                self.drop(job)
+
+    def drop(self, job: Job) -> None:
+        self.forget(job.key)
+        for name in job.outputs:
+            (self.output / name).unlink(missing_ok=True)
 
 
 def save(workload: Workload, path: Path) -> None:
@@ -94,9 +116,9 @@ def run_part(folder: Path) -> list[Record]:
     jobs = part.jobs
     if part.relocate:
         jobs = [replace(job, payload=part.relocate(job.payload, f"{folder / _MIRROR}")) for job in jobs]
-    with Ledger(folder / "results") as ledger:
+    with _PartLedger(folder / "results") as ledger:
         for job in jobs:
-            _drop_if_cut_short(job, ledger)
+            ledger.drop_if_cut_short(job)
         remarks = partial(_send_home, Courier(), ledger) if (folder / _MIRROR).is_dir() else failure_lines
         return run_jobs(jobs, part.work, ledger, unit=part.unit, remarks=remarks)
 
@@ -104,36 +126,19 @@ def run_part(folder: Path) -> list[Record]:
 def _send_home(courier: Courier, ledger: Ledger, record: Record) -> Sequence[str]:
     if record.status == DONE:
         paths = [ledger.output / name for name in record.outputs]
-        sizes = {path.name: path.stat().st_size for path in paths}
-        with ledger.holding(record.key):
-            ledger.amend(replace(record, result={**record.result, _SIZES: sizes}))
         courier.send([*paths, ledger.folder / "records" / f"{digest(record.key)}.json"])
     return failure_lines(record)
-
-
-def _drop_if_cut_short(job: Job, ledger: Ledger) -> None:
-    """HTCondor's own transfer writes in place, so one that is interrupted can leave half a map."""
-    if record := ledger.finished(job):
-        sizes = record.result.get(_SIZES, {})
-        if any((ledger.output / name).stat().st_size != size for name, size in sizes.items()):
-            _drop(job, ledger)
-
-
-def _drop(job: Job, ledger: Ledger) -> None:
-    ledger.forget(job.key)
-    for name in job.outputs:
-        (ledger.output / name).unlink(missing_ok=True)
 
 
 def gather(folder: Path, ledger: Ledger) -> None:
     """Hand the ledger what the parts have finished. It decides what may replace a map."""
     for path in sorted(folder.glob("parts/*/jobs.json")):
-        with Ledger(path.parent / "results") as returned:
+        with _PartLedger(path.parent / "results") as returned:
             for job in _listed_jobs(path):
-                _drop_if_cut_short(job, returned)
+                returned.drop_if_cut_short(job)
                 if record := returned.outcome(job):
                     _adopt(job, record, returned.output, ledger)
-                    _drop(job, returned)
+                    returned.drop(job)
 
 
 def _listed_jobs(path: Path) -> list[Job]:
