@@ -42,8 +42,11 @@ def test_a_wrong_spectrum_is_put_right():
         for name, psd in event.spectra.items()
     }
     right = localize(event, settings_with(100_000)).skymap.area(0.9)
-    trusting = localize(replace(event, spectra=low), settings_with(100_000)).skymap.area(0.9)
-    doubting = localize(replace(event, spectra=low), SETTINGS).skymap.area(0.9)
+    as_given = replace(SETTINGS.conditioning, drift_correction=False)  # or that would mend it for both
+    trusting, doubting = (
+        localize(replace(event, spectra=low), replace(settings, conditioning=as_given)).skymap.area(0.9)
+        for settings in (settings_with(100_000), SETTINGS)
+    )
     assert trusting / right < 0.8
     assert doubting / right == pytest.approx(1, abs=0.1)
 
