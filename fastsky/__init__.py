@@ -6,7 +6,7 @@ The names in ``__all__`` are the public API. They load on first use, so that the
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "localize": "pipeline",
