@@ -87,7 +87,8 @@ class Feed:
     def follow(self) -> None:
         """Take in the frames that have just come. This is quick."""
         for pattern, frames in self.listings.items():
-            self._note(pattern, frames.probe())
+            while new := frames.probe():  # a rush of frames is read in one go
+                self._note(pattern, new)
         self._read(patient=False)
 
     def keep_up(self, *, hurry: bool) -> None:

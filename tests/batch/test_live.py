@@ -16,7 +16,7 @@ from fastsky.jobs.ledger import Job, Ledger
 from fastsky.jobs.pool import Pool
 from fastsky.settings import Settings
 from fastsky.simulation.files import STRAIN_WRITERS
-from tests.helpers.batch import EPOCH, edit, make_seconds, offer, table, until, watching
+from tests.helpers.batch import EPOCH, edit, make_event, make_seconds, offer, table, until, watching
 from tests.helpers.batch import fastsky as command
 
 WORDS = ["batch", "incoming", "--watch", "--first-look", "--strain", "frames", "-o", "maps"]
@@ -64,8 +64,8 @@ def test_a_first_look_needs_no_later_frame_and_the_usual_map_follows(root, share
 def test_first_looks_wait_for_no_slow_map_late_detector_or_spectrum(root):
     offer(root, H=(-60, 3), L=(-60, 3))
     endless = ["--effective-samples", "1e9", "--threads", "1"]
-    with watching(root, 0, *endless, words=WORDS) as process:
-        shutil.copy(root / "trigger.json", root / "incoming/slow.json")
+    with watching(root, 100, *endless, words=WORDS) as process:
+        make_event(7, root / "incoming/slow")
         assert process.stdout.readline() == "maps/slow.first.multiorder.fits\n"
         until(lambda: list(root.glob("maps/.fastsky/scratch/*/new")))
         # Its frames have gone, so only what the watcher holds will do.
@@ -78,9 +78,11 @@ def test_first_looks_wait_for_no_slow_map_late_detector_or_spectrum(root):
         edit(root / "trigger.json", gps_time=EPOCH + 3.8)
         shutil.copy(root / "trigger.json", root / "incoming/alone.json")
         assert process.stdout.readline() == "maps/alone.first.multiorder.fits\n"
+        until(lambda: "alone" in table(root / "maps"))
     assert [header(root, f"{name}.first")["INSTRUME"] for name in ("held", "alone")] == ["H1,L1", "H1"]
     assert header(root, "held.first")["SIGMODEL"] == header(root, "slow.first")["SIGMODEL"]
     assert "L1 is left out of the first look" in process.messages
+    assert table(root / "maps")["slow"]["status"] == "first look"
 
 
 def _copy_frame(root, source, target):

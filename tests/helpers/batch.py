@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -144,10 +145,13 @@ def watching(root, wait, *flags, words=None):
     process = subprocess.Popen(
         command, cwd=root, env={}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
+    watchdog = threading.Timer(120, process.kill)  # a line that never comes must not hang the tests
+    watchdog.start()
     try:
         until(lambda: (root / "maps/table.csv").exists() or process.poll())
         yield process
     finally:
+        watchdog.cancel()
         process.terminate()
         process.messages = process.communicate()[1]
     assert process.returncode == 143, process.messages
