@@ -3,6 +3,7 @@
 Nothing large is imported before the last table, since a child's peak memory starts from its parent's.
 """
 
+import argparse
 import json
 import shutil
 import statistics
@@ -13,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import sealgw_peer
 from harness import (
     BIN,
     DATA,
@@ -215,6 +217,9 @@ def accuracy(work: Path) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sealgw", type=Path, metavar="PYTHON", help="one with SealGW: see sealgw_peer.py")
+    arguments = parser.parse_args()
     require_data()
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
@@ -224,6 +229,8 @@ def main() -> None:
         threads(work)
         stages(summaries)
         accuracy(work)
+        if arguments.sealgw:
+            sealgw_peer.table(arguments.sealgw, work, repeats=1)
 
 
 if __name__ == "__main__":
