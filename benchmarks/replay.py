@@ -37,7 +37,6 @@ KEPT = 1000  # seconds of frames in the folder while latency is measured
 
 
 def recordings(root: Path) -> list[str]:
-    require_data()
     heading("Real events, from the last frame that a first look needs", "Event", "First, s", "Usual, s", "tv")
     misses = []
     for case in RECORDINGS:
@@ -172,6 +171,7 @@ def main() -> None:
     parser.add_argument("--injections", type=int, default=300, help="of pp")
     parser.add_argument("--keep", type=Path, help="a new folder to work in, which is kept")
     options, flags = parser.parse_known_args()
+    require_data()  # now, and not when an hour's maps come to be compared
     with tempfile.TemporaryDirectory() as temporary:
         root = (options.keep or Path(temporary)).absolute()
         root.mkdir(exist_ok=True)
