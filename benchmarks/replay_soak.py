@@ -5,7 +5,7 @@ import hashlib
 import sched
 import subprocess
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -189,7 +189,7 @@ class Soak:
         print(
             f"{len(steps)} maps replaced; {len(worse)} got worse, {len(lost)} lost, {len(lacking)} lacking."
         )
-        print(f"Cron's exit codes: {dict(zip(*np.unique(self.cron_codes, return_counts=True), strict=True))}")
+        print(f"Cron's exit codes: {dict(Counter(self.cron_codes))}")
         life, growth = self.memory[-1][30:], 0.0  # by then it holds all the strain that it will
         if len(life) >= 8:
             quarters = [float(np.median(part)) for part in np.array_split(life, 4)]
