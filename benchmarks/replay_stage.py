@@ -114,6 +114,7 @@ class Stage:
         self.watcher: subprocess.Popen[str] | None = None
 
     def start(self, *flags: str) -> None:
+        self.stop()  # in a short replay, two restarts can overlap
         with (self.root / "watcher.log").open("a") as log:
             command = [*self.batch, "--watch", "--first-look", *flags]
             self.watcher = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
