@@ -1,16 +1,16 @@
 """The choices that turn strain into a frequency series."""
 
 import math
-from dataclasses import dataclass
 
 from fastsky.core.errors import InputError
 from fastsky.core.event import Gate
 from fastsky.core.gps import parse_gps
+from fastsky.core.records import frozen
 
 LONGEST_GATE = 4.0  # seconds
 
 
-@dataclass(frozen=True)
+@frozen
 class ConditioningSettings:
     padding: float = 4.0  # seconds kept on each side of the signal, for the whitening filter and the taper
     psd_duration: float = 128.0  # seconds of strain from which a missing PSD is estimated

@@ -1,6 +1,5 @@
 """A three-dimensional multi-order sky map."""
 
-
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
