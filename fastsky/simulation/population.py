@@ -72,7 +72,8 @@ class Population:
     def holds(self, mass1: Reals, mass2: Reals) -> Booleans:
         """Which pairs of masses could have been drawn, in either order."""
         (a, b), (c, d), pairs = self.mass1, self.mass2, np.array([[mass1, mass2], [mass2, mass1]])
-        return ((pairs >= [[a], [c]]) & (pairs <= [[b], [d]])).all(axis=1).any(axis=0)
+        inside = (pairs >= [[a], [c]]) & (pairs <= [[b], [d]])
+        return (inside[0, 0] & inside[0, 1]) | (inside[1, 0] & inside[1, 1])
 
     def extremes(self) -> list[Template]:
         """Aligned-spin binaries that include nearly the loudest and the longest."""

@@ -10,7 +10,7 @@ from scipy.stats import kstest
 
 from fastsky.cli.main import run
 from fastsky.core.event import Template
-from fastsky.files.config import shipped_names
+from fastsky.files.config import find_config, read_toml, shipped_names
 from fastsky.pipeline import localize
 from fastsky.settings import load_settings
 from fastsky.simulation import noise
@@ -178,8 +178,8 @@ def test_injections_into_a_recording_keep_clear_of_its_event(shared):
 
 
 def test_shipped_campaigns_load_with_their_full_size(tmp_path):
-    for name in ("GW150914", "GW151226", "GW170814"):
-        (tmp_path / "cases" / name).mkdir(parents=True)
+    for name in read_toml(find_config("real-noise", "campaigns"))["recordings"]:
+        (tmp_path / name).mkdir(parents=True)
     counts = [load_campaign(name, tmp_path).events for name in shipped_names("campaigns")]
     assert len(counts) >= 12 and min(counts) >= 200
 
