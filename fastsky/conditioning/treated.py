@@ -98,7 +98,8 @@ def _shaped_by_filter(spectrum: Spectrum, measured: bool) -> tuple[float, float]
     if measured and frequencies[-1] > 90 and bucket > _NEXT_GENERATION and np.ptp(bass) > math.log(2):
         # A gentle filter only flattens the wall of seismic noise, to less than any of today's detectors has.
         sunk = frequencies[(frequencies < _WALL) & (levels < bucket + 4 * np.log(_WALL / frequencies))]
-        low = max(low, 1.8 * float(sunk.max(initial=0.0)))
+        reach = 1.5 if low else 1.8  # one that turned the wall over is steep, and lets go sooner
+        low = max(low, reach * float(sunk.max(initial=0.0)))
     tilted = np.where(frequencies > 60, levels + 2 * np.log(frequencies), -np.inf)
     if tilted[-1] < tilted.max() - math.log(3):
         high = float(frequencies[tilted.argmax()])

@@ -13,7 +13,7 @@ from fastsky.sampler.job import FIELDS, LONGITUDE, OFFSET, ORIENTATION, REALISAT
 from fastsky.sampler.problem import Problem
 from fastsky.skymap import healpix
 
-_CHUNK = 1000  # rows at once
+_CHUNK = 2000  # rows at once. It orders the random numbers, so a seed's samples depend on it
 
 
 @record

@@ -42,7 +42,7 @@ def test_geometry_is_lals(name, gps, ra, dec, psi):
 
 def test_lals_placeholder_detectors_are_refused():
     (name, *_) = (name for name, site in lal.cached_detector_by_prefix.items() if not site.location.any())
-    with pytest.raises(InputError, match=f"no site for a detector '{name}'"):
+    with pytest.raises(InputError, match=f"{name} is .* prototype to LAL"):
         Network.at(["H1", name], 10**18)
 
 
