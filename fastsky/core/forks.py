@@ -1,5 +1,6 @@
 """Shares work among forked processes: LAL's waveform calls hold Python's lock, so threads would not do."""
 
+import ctypes
 import math
 import mmap
 import os
@@ -16,6 +17,12 @@ def shared_array(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     """Zeros, which a forked process can fill for its parent."""
     count = math.prod(shape)
     return np.frombuffer(mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1)), dtype, count).reshape(shape)
+
+
+def _without_openmp() -> None:
+    """Some builds of LAL use GNU OpenMP, which in a forked process would wait for ever for its threads."""
+    with suppress(OSError):
+        ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD).omp_set_num_threads(1)
 
 
 def for_each(work: Callable[[int], None], count: int, processes: int) -> None:
@@ -40,6 +47,7 @@ def for_each(work: Callable[[int], None], count: int, processes: int) -> None:
             for number in range(1, processes):
                 if not (child := os.fork()):
                     try:
+                        _without_openmp()
                         take_turns(number * count // processes)
                     finally:
                         os._exit(0)  # never run the parent's cleanup

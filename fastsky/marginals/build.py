@@ -37,7 +37,7 @@ def target_from_series(event: Event, settings: Settings) -> tuple[Target, Templa
     if settings.model.refine or settings.model.marginals(bool(event.calibration)):
         raise InputError(
             "Refining and marginalising need the strain, and only the trigger was given. "
-            "Add --strain, or leave out --refine, --marginalize and --calibration."
+            "Add --strain, or leave out --refine, --marginalize, --calibration and a --config that sets them."
         )
     overlaps, template = overlaps_from_series(event, settings)
     return dominant_target(overlaps), template

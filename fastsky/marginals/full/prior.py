@@ -88,6 +88,11 @@ class BinaryPrior:
         size = np.clip(np.abs(values[:, 2:]) / self._limits(values[:, :2]), 1e-3, 0.999)
         return np.log(-np.log(size)).sum(axis=1) * (self.in_plane is None)
 
+    def aligned_points(self, points: Reals) -> Reals:
+        """In the coordinates of `intrinsic.prior`: (point, 4)."""
+        spin2 = self._aligned(points)[2][:, 1]
+        return np.column_stack([points[:, CHIRP], self.asymmetry(points), points[:, SPIN_TERM], spin2])
+
     def asymmetry(self, points: Reals) -> Reals:
         return self.max_asymmetry * points[:, ASYMMETRY]
 
