@@ -32,43 +32,48 @@ def best_fit(overlaps: Overlaps, rng: np.random.Generator) -> BestFit:
     network, grid = Network.at(overlaps.detectors, overlaps.gps_ns), overlaps.grid
     snr_series, sigma = overlaps.snr_series, overlaps.sigma
 
-    def evaluate(towards: Reals, anchor: np.ndarray, time: Reals) -> tuple[Reals, Complexes, Reals]:
-        """SNR^2, the fitted z in each detector, and the arrivals, given the time in the anchor detector."""
+    def geometry(towards: Reals) -> tuple[Reals, Complexes]:
         ra, dec = np.arctan2(towards[:, 1], towards[:, 0]), np.arcsin(np.clip(towards[:, 2], -1, 1))
-        delays = network.delays(ra, dec)
+        return network.delays(ra, dec), _axes(network.antenna(ra, dec) * sigma / sigma.max())
+
+    def evaluate(delays: Reals, axes: Complexes, anchor: np.ndarray, time: Reals) -> tuple[np.ndarray, ...]:
+        """SNR^2, the fitted z in each detector, and the arrivals, given the time in the anchor detector."""
         centre = time - delays[np.arange(len(time)), anchor]
         arrivals = centre[:, None] + delays
         z = np.stack([interpolate(one, grid, t) for one, t in zip(snr_series, arrivals.T, strict=True)], 1)
-        fitted = _project(z, network.antenna(ra, dec) * sigma / sigma.max())
+        plus, cross = (np.einsum("pd,pd->p", axis, z) for axis in (axes.real, axes.imag))
+        fitted = axes.real * plus[:, None] + axes.imag * cross[:, None]
         allowed = (centre >= grid.window[0]) & (centre <= grid.window[1])
-        return (fitted * z.conj()).real.sum(axis=1) * allowed, fitted, np.column_stack([arrivals, centre])
+        return (np.abs(plus) ** 2 + np.abs(cross) ** 2) * allowed, fitted, np.column_stack([arrivals, centre])
 
     size = np.abs(snr_series)
     peaks = np.where((size[:, 1:-1] >= size[:, :-2]) & (size[:, 1:-1] >= size[:, 2:]), size[:, 1:-1], 0)
     loudest = np.repeat(np.argsort(-peaks.ravel(), kind="stable")[:_PEAKS], _SKY_POINTS)
     anchor, index = np.divmod(loudest, peaks.shape[1])
-    towards, time = np.tile(_spiral(_SKY_POINTS), (_PEAKS, 1)), grid.times[index + 1]
+    spiral, time = _spiral(_SKY_POINTS), grid.times[index + 1]
+    towards, delays, axes = (np.tile(each, (_PEAKS, 1)) for each in (spiral, *geometry(spiral)))
     for generation in range(_GENERATIONS):
-        best = np.argsort(-evaluate(towards, anchor, time)[0], kind="stable")[:_SURVIVORS]
+        best = np.argsort(-evaluate(delays, axes, anchor, time)[0], kind="stable")[:_SURVIVORS]
         best = np.repeat(best, _CHILDREN)
         steps = rng.standard_normal((len(best), 4)) * 0.6**generation
         steps[::_CHILDREN] = 0
         towards, anchor = towards[best] + 0.03 * steps[:, :3], anchor[best]
         towards /= np.linalg.norm(towards, axis=1, keepdims=True)
         time = time[best] + 0.5 * grid.step * steps[:, 3]
-    power, fitted, times = evaluate(towards, anchor, time)
+        delays, axes = geometry(towards)
+    power, fitted, times = evaluate(delays, axes, anchor, time)
     top = power.argmax()
     return BestFit(fitted[top] / sigma, times[top, :-1], float(times[top, -1]), float(np.sqrt(power[top])))
 
 
-def _project(z: Complexes, antenna: Complexes) -> Complexes:
-    """The part of z (point, detector) that two polarisations can make, with F+ + i Fx as given."""
+def _axes(antenna: Complexes) -> Complexes:
+    """From F+ + i Fx (point, detector): real and imaginary parts that are orthonormal, and span the same."""
     # In the frame where the sum of squares is real, the two polarisations are orthogonal.
     antenna = antenna * np.exp(-0.5j * np.angle((antenna**2).sum(axis=1, keepdims=True)))
-    fitted = np.zeros_like(z)
-    for axis in (antenna.real, antenna.imag):
-        fitted += axis * ((axis * z).sum(axis=1) / ((axis**2).sum(axis=1) + 1e-12))[:, None]
-    return fitted
+    plus, cross = (
+        axis / np.sqrt((axis**2).sum(axis=1, keepdims=True) + 1e-12) for axis in (antenna.real, antenna.imag)
+    )
+    return plus + 1j * cross
 
 
 def _spiral(count: int) -> Reals:

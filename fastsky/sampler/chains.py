@@ -68,7 +68,8 @@ def survey(
 
 def sample(problem: Problem, settings: SamplerSettings) -> Chains:
     started, engine = perf_counter(), Engine.of(settings)
-    wanted = settings.effective_samples or (200_000 if problem.harmonics else 500_000)
+    # Realisations are themselves a sample, whose noise more steps would not lower.
+    wanted = settings.effective_samples or (200_000 if len(problem.series) > 1 else 500_000)
     budget = settings.max_calls or 400 * max(wanted, 100_000)
     job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000))
     cells, states = min(max(wanted // 48, 2000), _MAX_CELLS), None
