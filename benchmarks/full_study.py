@@ -12,6 +12,8 @@ import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import lal
+import lalsimulation as lalsim
 import numpy as np
 from harness import DATA, case_files, compare, heading, require_data, row
 
@@ -33,6 +35,7 @@ from fastsky.validation.bank import as_searched
 from fastsky.validation.scores import parameter_ranks, score
 
 MODEL = "IMRPhenomXPHM"
+ERRORS = "ln L error", "Without multibanding"
 HARD = {  # the source, its SNR and its inclination
     "Mass ratio 0.12, edge-on": (Template(50, 6, 0.2, 0.2, 0.1, 0.1, 0, -0.2, MODEL), 25, np.pi / 2),
     "In-plane spin 0.9, SNR 40": (Template(40, 20, 0.9, 0, 0, 0, 0.3, 0.1, MODEL), 40, 1.0),
@@ -40,11 +43,20 @@ HARD = {  # the source, its SNR and its inclination
 }
 
 
-def likelihood_error(result: Localization, event: Event, settings: Settings) -> float:
-    """The largest gap between a sample's ln L and the direct sum, over 50 samples."""
+def likelihood_errors(result: Localization, event: Event, settings: Settings) -> tuple[float, float]:
+    """The largest gap between a sample's ln L and the direct sum, over 50 samples.
+
+    The first is judged. The second is without LAL's multibanding, an interpolation of its own.
+    """
     data = replace(condition(event, settings.conditioning), template=result.template)
-    rows = ({name: column[i] for name, column in result.samples.items()} for i in range(0, 10_000, 200))
-    return max(abs(each["log_likelihood"] - direct.log_likelihood(data, each)) for each in rows)
+    rows = [{name: column[i] for name, column in result.samples.items()} for i in range(0, 10_000, 200)]
+    exact = lal.CreateDict()
+    lalsim.SimInspiralWaveformParamsInsertPhenomXHMThresholdMband(exact, 0)
+    lalsim.SimInspiralWaveformParamsInsertPhenomXPHMThresholdMband(exact, 0)
+    return tuple(
+        max(abs(each["log_likelihood"] - direct.log_likelihood(data, each, options)) for each in rows)
+        for options in (None, exact)
+    )
 
 
 def median_gaps(ours: dict, theirs: np.ndarray) -> list[float]:
@@ -69,7 +81,7 @@ def verdict(checks: dict[str, bool]) -> str:
 
 
 def peer(work: Path) -> list[str]:
-    columns = "Draws", "tv", "Its noise", "Mean distance", "Deviation", "Worst median", "ln L error", ""
+    columns = "Draws", "tv", "Its noise", "Mean distance", "Deviation", "Worst median", *ERRORS, ""
     heading("Beside cogwheel", "Event", "Seed", *columns)
     score_samples, verdicts = runpy.run_path(str(DATA / "score_samples.py"))["score"], []
     for path in sorted(DATA.glob("catalogue/*/cogwheel.csv")):
@@ -78,7 +90,8 @@ def peer(work: Path) -> list[str]:
             event = read_event(*case_files(path.parent.name, "catalogue"), settings=settings)
             result = localize(event, settings)
             write_results(result, work / "map.fits")
-            found, error = score_samples(work / "map.fits", path), likelihood_error(result, event, settings)
+            found = score_samples(work / "map.fits", path)
+            error, exact = likelihood_errors(result, event, settings)
             gap = max(median_gaps(result.samples, np.genfromtxt(path, delimiter=",", names=True)))
             checks = {
                 "convergence": result.converged,
@@ -91,7 +104,7 @@ def peer(work: Path) -> list[str]:
             verdicts.append(verdict(checks))
             figures = (
                 f"{value:.3f}"
-                for value in (*map(found.get, ("tv", "noise", "distmean", "diststd")), gap, error)
+                for value in (*map(found.get, ("tv", "noise", "distmean", "diststd")), gap, error, exact)
             )
             row(path.parent.name, seed, result.model["intrinsic"]["draws"], *figures, verdicts[-1])
     return verdicts
@@ -106,7 +119,7 @@ def holds(result: Localization, truth: Truth) -> bool:
 
 
 def hard(work: Path) -> list[str]:
-    columns = "Draws", "Seconds", "Converged", "Holds the truth", "tv from the first", "ln L error", ""
+    columns = "Draws", "Seconds", "Converged", "Holds the truth", "tv from the first", *ERRORS, ""
     heading("Hard injections", "Source", "Budget", *columns)
     budget, verdicts = load_settings("full").model.max_draws, []
     for name, (template, snr, inclination) in HARD.items():
@@ -119,7 +132,7 @@ def hard(work: Path) -> list[str]:
             seconds = time.perf_counter() - started
             write_results(result, work / f"{seed}.fits")
             tv, held = compare(work / f"{seed}.fits", work / "0.fits")["tv"], holds(result, truth)
-            error = likelihood_error(result, event, settings)
+            error, exact = likelihood_errors(result, event, settings)
             checks = {"convergence": result.converged, "truth": held, "tv": tv <= 0.05, "ln L": error <= 0.1}
             owned_up = allowed < budget and not result.converged and "not-converged" in result.warning_codes
             verdicts.append(verdict({} if owned_up else checks | {"time": seconds <= 120}))
@@ -133,6 +146,7 @@ def hard(work: Path) -> list[str]:
                 held,
                 f"{tv:.3f}",
                 f"{error:.3f}",
+                f"{exact:.3f}",
                 verdicts[-1],
             )
     return verdicts

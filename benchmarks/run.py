@@ -33,7 +33,7 @@ STRAIN_CASES = ("paper-hl", "paper-hlv", "bns-hlv", "GW170814")
 COINCS = ("GW170817-spiir.xml", "five-detectors.xml")
 EVENT = "paper-hlv"  # the three-detector black-hole event
 REPEATS = 7
-PRESETS = {"default": REPEATS, "online": 5, "thorough": 3, "full": 1}  # with the processes timed
+PRESETS = {"default": REPEATS, "online": 5, "thorough": 3, "full": 3}  # with the processes timed
 
 
 def localize(out: Path, *arguments: object, repeats: int = REPEATS) -> tuple[Usage, dict]:
@@ -96,12 +96,10 @@ def models(work: Path, peer: Usage) -> None:
         "refine": [trigger, "--refine"],
         **{name: [trigger, f"--marginalize={name}"] for name in ("calibration", "psd")},
         **{f"{name}, intrinsic": [*flags, "--marginalize=intrinsic"] for name, flags in modes.items()},
+        "full": [trigger, "--config=full"],
         "10^7 samples on one thread": [trigger, "--effective-samples=10000000", "--threads=1"],
     }.items():
-        repeats = 1 if "intrinsic" in name else 3
-        row(
-            name, cell(localize(work / "many.fits", *arguments, *data_flags(EVENT), repeats=repeats)[0], peer)
-        )
+        row(name, cell(localize(work / "many.fits", *arguments, *data_flags(EVENT), repeats=3)[0], peer))
 
 
 def resident(work: Path, peers: dict[str, Usage]) -> None:

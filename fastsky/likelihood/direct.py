@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import lal
 import numpy as np
@@ -12,14 +13,15 @@ from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS
 from fastsky.waveforms.generate import polarisations
 
 
-def signal(data: ConditionedData, row: Mapping[str, float]) -> Complexes:
+def signal(data: ConditionedData, row: Mapping[str, float], options: Any = None) -> Complexes:
     """h_d(f) for one row of the samples table: (detector, frequency).
 
     A row may give `time`, in seconds from the trigger, in place of the coarser `geocent_time`.
+    `options` is a LAL dictionary of waveform settings.
     """
     varied = {name: float(row[name]) for name in INTRINSIC_NAMES if name in row}
     template = replace(data.template, **varied)  # type: ignore[arg-type]
-    plus, cross = polarisations(template, data.band, float(row["inclination"]), float(row["phase"]))
+    plus, cross = polarisations(template, data.band, float(row["inclination"]), float(row["phase"]), options)
     seconds, nanoseconds = divmod(data.gps_ns, NANOSECONDS)
     time = row["time"] if "time" in row else row["geocent_time"] - seconds - nanoseconds / NANOSECONDS
     epoch = lal.LIGOTimeGPS(seconds, nanoseconds) + float(time)
@@ -35,7 +37,7 @@ def signal(data: ConditionedData, row: Mapping[str, float]) -> Complexes:
     return np.array(signals) / row["distance"]
 
 
-def log_likelihood(data: ConditionedData, row: Mapping[str, float]) -> float:
+def log_likelihood(data: ConditionedData, row: Mapping[str, float], options: Any = None) -> float:
     """(d|h) - (h|h)/2, summed over the detectors."""
-    model = signal(data, row)
+    model = signal(data, row, options)
     return float(np.sum(data.weights * ((data.strain - model / 2) * model.conj()).real))
