@@ -51,7 +51,9 @@ def best_fit(overlaps: Overlaps, rng: np.random.Generator) -> BestFit:
     loudest = np.repeat(np.argsort(-peaks.ravel(), kind="stable")[:_PEAKS], _SKY_POINTS)
     anchor, index = np.divmod(loudest, peaks.shape[1])
     spiral, time = _spiral(_SKY_POINTS), grid.times[index + 1]
-    towards, delays, axes = (np.tile(each, (_PEAKS, 1)) for each in (spiral, *geometry(spiral)))
+    delays, axes = geometry(spiral)
+    place = np.tile(np.arange(_SKY_POINTS), _PEAKS)
+    towards, delays, axes = spiral[place], delays[place], axes[place]
     for generation in range(_GENERATIONS):
         best = np.argsort(-evaluate(delays, axes, anchor, time)[0], kind="stable")[:_SURVIVORS]
         best = np.repeat(best, _CHILDREN)
