@@ -14,7 +14,7 @@ from fastsky.core.errors import InputError
 from fastsky.core.notices import collect_warnings
 from fastsky.files.isolated import isolated_map
 from fastsky.io.strain import gwf
-from fastsky.io.strain.files import strain_files
+from fastsky.io.strain.files import list_files
 from fastsky.io.strain.gwf_bytes import find_vector
 from fastsky.io.strain.read import read_strain
 from fastsky.settings.input import InputSettings
@@ -157,7 +157,7 @@ def test_a_run_of_frames_is_joined_and_those_outside_the_span_are_not_opened(tmp
     assert_holds(strain["H1"])
     assert_holds(strain["V1"])
     assert not strain["H1"].gaps
-    assert strain_files(f"V1:{tmp_path}/V1/*", span(2, 6)) == paths[2:6]
+    assert [file.path for file in list_files(f"{tmp_path}/V1/*") if file.overlaps(span(2, 6))] == paths[2:6]
 
 
 @each_saving

@@ -10,7 +10,7 @@ from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.gps import parse_gps
 from fastsky.core.records import record
-from fastsky.files.paths import PathLike, expand, known_detectors, local_path, split_detector
+from fastsky.files.paths import expand, known_detectors, local_path
 from fastsky.files.text import GZIP_MAGIC, decode, read_text, reading
 from fastsky.io.strain.pieces import Span
 
@@ -35,11 +35,6 @@ class StrainFile:
 
     def overlaps(self, span: Span) -> bool:
         return self.extent is None or (self.extent[0] < span[1] and span[0] < self.extent[1])
-
-
-def strain_files(argument: PathLike, span: Span) -> list[Path]:
-    """The files of one [IFO:]PATH argument that may hold some of a span. None of them is opened as strain."""
-    return [file.path for file in list_files(split_detector(argument)[1]) if file.overlaps(span)]
 
 
 def list_files(pattern: str) -> list[StrainFile]:
