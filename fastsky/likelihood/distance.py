@@ -163,7 +163,7 @@ def draw_distances(
     low = np.log(np.maximum(least, likeliest - _SIGMAS))
     span = np.log(np.minimum(most, likeliest + _SIGMAS)) - low
     # In single precision and without np.interp, since the source's properties wait for ten thousand of these.
-    nodes, single = 64, np.float32
+    nodes, single = 128, np.float32
     rho, start, step = (values.astype(single)[:, None] for values in (snr, low, span / nodes))
     log_optimal = start + step * (np.arange(nodes, dtype=single) + 0.5)
     optimal = np.exp(log_optimal)
