@@ -4,6 +4,7 @@ It polls. Notifications from the kernel would miss files written by other machin
 folder's modification time every few milliseconds costs next to nothing.
 """
 
+import gc
 import os
 import sys
 import time
@@ -313,6 +314,8 @@ def watch(finder: Finder, recipe: Recipe, ledger: Ledger, wait: float, first_loo
     """Run until a signal stops us."""
     Planner(recipe, finder.shared).check_shared(("psd", "asd", "calibration"))  # frames may be yet to come
     _warm_up()
+    gc.collect()
+    gc.freeze()  # a later collection would give each worker its own copy of every object
     with ExitStack() as exits:
         watcher = Watcher(finder, recipe, ledger, exits, wait, first_look)
         log.info("Watching %s", ", ".join(finder.sources))

@@ -87,6 +87,12 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
 
 
+def return_freed_memory() -> None:
+    """For a process that falls idle, which would otherwise stay as large as its largest job made it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
+
+
 def _release_openmp() -> None:
     """The OpenMP runtime inside ligo.skymap keeps a file in /dev/shm, which only a slow exit would remove."""
     if core := sys.modules.get("ligo.skymap.core"):

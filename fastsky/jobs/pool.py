@@ -28,10 +28,11 @@ from typing import Any, Self
 
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log
-from fastsky.core.runtime import allowed_threads, exit_if_stopping
+from fastsky.core.runtime import allowed_threads, exit_if_stopping, return_freed_memory
 from fastsky.jobs.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger, Record
 
 _RETRY_SECONDS = 0.05  # between looks at a job that another run has claimed
+_IDLE_SECONDS = 3.0  # without a job
 _PR_SET_PDEATHSIG = 1
 
 
@@ -208,6 +209,8 @@ def _serve(work: Work, pipe: Connection, inherited: list[Connection], parent: in
         log.setLevel(logging.ERROR)  # a warning belongs in its job's result, where it has a name
     with suppress(EOFError, ConnectionError):
         while os.getppid() == parent:
+            if not pipe.poll(_IDLE_SECONDS):
+                return_freed_memory()
             job, threads, stage = pipe.recv()
             turn = Turn(threads, stage, stage.parent, partial(_publish, pipe, job))
             pipe.send((_attempt(work, job, turn), True))

@@ -1,14 +1,16 @@
 import json
 import os
+import platform
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from fastsky.core.errors import InputError
 from fastsky.jobs.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger
-from fastsky.jobs.pool import run_jobs
+from fastsky.jobs.pool import Pool, run_jobs
 from tests.helpers.batch import alive, until
 
 
@@ -84,7 +86,7 @@ GATED_RUN = """
 import os, sys, time
 from pathlib import Path
 from fastsky.jobs.ledger import Job, Ledger
-from fastsky.jobs.pool import run_jobs
+from fastsky.jobs.pool import Pool, run_jobs
 folder = Path(sys.argv[1])
 def work(name, turn):
     (turn.scratch / "draft").write_text(name)
@@ -122,3 +124,26 @@ def test_sigkill_leaves_no_worker_claim_or_draft(tmp_path):
     with Ledger(tmp_path) as ledger:
         assert not list(tmp_path.rglob("draft"))
         assert ledger.claim("a") and ledger.claim("b")
+
+
+_kept = []
+
+
+def own_megabytes(pid):
+    return int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1000
+
+
+def swell(_payload, _turn):
+    """A survivor here and there keeps the heap from shrinking by itself."""
+    pieces = [b"x" * (50_000 + index) for index in range(2000)]
+    _kept.extend(pieces[::50])
+    return {"pid": os.getpid(), "megabytes": own_megabytes(os.getpid())}
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is trimmed")
+def test_an_idle_worker_gives_its_memory_back(tmp_path, monkeypatch):
+    monkeypatch.setattr("fastsky.jobs.pool._IDLE_SECONDS", 0.01)
+    with Ledger(tmp_path) as ledger, Pool(swell, ledger, 1) as pool:
+        pool.waiting.append(Job("large", "1", None))
+        busy = pool.step()[0].result
+        until(lambda: own_megabytes(busy["pid"]) < busy["megabytes"] - 70)
