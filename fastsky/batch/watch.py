@@ -26,6 +26,7 @@ from fastsky.conditioning.segment import needed_span
 from fastsky.core.errors import InputError
 from fastsky.core.gps import whole_seconds
 from fastsky.core.notices import log
+from fastsky.core.runtime import return_freed_memory
 from fastsky.io.strain.files import named_file
 from fastsky.jobs.ledger import DONE, FAULT, Job, Ledger, Record
 from fastsky.jobs.pool import Pool
@@ -65,6 +66,7 @@ class Watcher:
         self._complaint = ""
         self._rescan = Chore(partial(self._scan, everything=True), 2.0)  # finds files rewritten in place
         self._reread = Chore(self._follow_recent, 0.02)
+        self._trim = Chore(return_freed_memory, 10.0)
         self._table = Errand(self._write_table)
         self._exits = exits
         exits.callback(self._write_table)
@@ -93,6 +95,8 @@ class Watcher:
             return
         for record in self._pool.step(_TICK):
             self._receive(record)
+        if not self._pending:
+            self._trim()
         self._table.collect()
         if self._table_is_old and self._table.send(1.0):
             self._table_is_old = False
