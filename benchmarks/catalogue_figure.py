@@ -38,7 +38,7 @@ def add_panel(figure: Figure, place: tuple[int, int, int], catalogue: Reals) -> 
 
 
 @click.command(help=__doc__)
-@click.option("-o", "--output", type=click.Path(path_type=Path), default="out/catalogue", show_default=True)
+@click.option("-o", "--output", type=click.Path(path_type=Path), default="out", show_default=True)
 def main(output: Path) -> None:
     require_data()
     output.mkdir(parents=True, exist_ok=True)

@@ -20,6 +20,7 @@ _CHANCE = 3.5  # standard deviations
 _MISFIT = 0.06  # of SNR^2: what a search's template may miss, at a match of 97%
 _GATED = 0.25  # of SNR^2: what gates that draw no warning of their own may add to chi-squared
 _GAIN = 18.0  # in SNR^2, that noise gives a rival template less than once in a thousand tries
+_FAINT = 8.0  # a network SNR this low may be the skirt of a louder signal with quite other masses
 _NOISE_SNR = 3.5  # below this an SNR depends on just where it was read off
 _MASS_ADVICE = "Give detector-frame masses, not source-frame ones, and the spins, or use --config online"
 
@@ -78,9 +79,11 @@ def _signal(
 
 def check_template(data: ConditionedData, network_snr: float) -> None:
     """Warn if other masses fit much better than the trigger's."""
-    scale, rival, own = best_rival(data)
+    far = network_snr < _FAINT
+    scale, rival, own = best_rival(data, far)
+    luck = 2 * math.log(4) * far  # of four times the tries
     own = max(own, network_snr**2)
-    if rival > max((1 + _MISFIT) * own + _GAIN, 36 + 9 * len(data.detectors)):
+    if rival - luck > max((1 + _MISFIT) * own + _GAIN, 36 + 9 * len(data.detectors)):
         warn(
             "poor-template",
             f"The template fits poorly: masses {scale:.4g} times its own give SNR {math.sqrt(rival):.1f} "

@@ -14,13 +14,16 @@ from fastsky.core.arrays import Reals
 from fastsky.dsp.band import fast_length
 
 _NODES = 320
-_STEPS = 14  # on each side of the template
+_STEPS, _FAR_STEPS = 14, 56  # on each side of the template
 _PHASE_STEP = 0.7  # radians rms between rivals: one midway loses 12% of its SNR^2
 _LONGEST_STEP = 0.07  # in ln s
 
 
-def best_rival(data: ConditionedData) -> tuple[float, float, float]:
-    """The best factor on the masses, its network SNR^2, and the template's own by the same measure."""
+def best_rival(data: ConditionedData, far: bool = False) -> tuple[float, float, float]:
+    """The best factor on the masses, its network SNR^2, and the template's own by the same measure.
+
+    `far` looks up to four times further, within a factor of e.
+    """
     frequencies, waveform = data.band.frequencies, data.waveform
     size = np.abs(waveform)
     # What came t seconds before time zero turns by t / period from bin to bin, and t is over -1.
@@ -40,7 +43,8 @@ def best_rival(data: ConditionedData) -> tuple[float, float, float]:
 
     slope = _without_line(nodes * np.gradient(phase[centres], nodes), nodes, power)  # of the phase, by ln s
     step = min(_PHASE_STEP / math.sqrt(power @ slope**2 / power.sum() + 1e-30), _LONGEST_STEP)
-    scales = np.exp(step * np.arange(-_STEPS, _STEPS + 1))
+    steps = min(_FAR_STEPS, int(1 / step)) if far else _STEPS
+    scales = np.exp(step * np.arange(-steps, steps + 1))
     scaled = np.outer(scales, nodes)
     amplitudes = np.interp(scaled, frequencies, size, 0.0, 0.0)  # (rival, node)
     lag = np.interp(scaled, frequencies, phase) - phase[centres]
@@ -52,7 +56,7 @@ def best_rival(data: ConditionedData) -> tuple[float, float, float]:
     # Further from the trigger than this, the sums lose the signal.
     sizes = np.abs(series[..., np.arange(-length // 4, length // 4)]).astype(float)
     network = _coincident(sizes**2, data.detectors, length * width * data.band.step).max(axis=1)
-    return float(scales[network.argmax()]), float(network.max()), float(network[_STEPS])
+    return float(scales[network.argmax()]), float(network.max()), float(network[steps])
 
 
 def _without_line(values: Reals, nodes: Reals, weights: Reals) -> Reals:

@@ -90,6 +90,16 @@ def test_a_rival_has_the_snr_that_lal_s_waveform_gives(template, factor):
     assert 0.8 * true < rival < 1.03 * true
 
 
+@pytest.mark.parametrize(("template", "factor"), [(Template(22, 14), 1.35), (Template(15, 12), 1.25)])
+def test_masses_so_wrong_that_the_signal_looks_faint_are_named(template, factor):
+    event, _ = simulate(template, PAIR, snr=15, rate=1024, seed=2)
+    wrong = lighter(event, factor)
+    near = best_rival(conditioned(wrong)[0])[0]
+    result = run(wrong)
+    assert result.network_snr < 8 and near < 0.9 * factor
+    assert "poor-template" in result.warning_codes
+
+
 def test_source_frame_masses_are_named_unless_they_are_fitted(event):
     wrong = lighter(event, 1.04)
     warning = next(text for text in run(wrong).warnings if text.code == "poor-template")
