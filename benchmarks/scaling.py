@@ -63,7 +63,7 @@ def main() -> None:
     for snr in (50, 150):
         growth(f"SNR {snr}", snr=snr)
     sites = [*HLV, *(name for name in reversed(KNOWN_DETECTORS) if name not in HLV)]
-    for count in (1, 2, 5, 10, len(sites)):
+    for count in (1, 2, 5, len(sites)):
         growth(f"detectors: {count}", detectors=sites[:count], snr=15 * (count / 3) ** 0.5)
     for f_low in (60, 30, 20, 12.5):
         stars = Template(1.4, 1.4, f_low=f_low)
