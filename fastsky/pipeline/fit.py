@@ -11,7 +11,7 @@ from fastsky.conditioning.matched import DEGREES, Matched
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, Template, Trigger
 from fastsky.core.notices import warn
-from fastsky.pipeline.rivals import best_rival
+from fastsky.pipeline.rivals import FAR_REACH, best_rival
 from fastsky.sampler.draws import Draws
 from fastsky.sampler.problem import Problem
 from fastsky.waveforms.generate import face_on, polarisations
@@ -81,7 +81,7 @@ def check_template(data: ConditionedData, network_snr: float) -> None:
     """Warn if other masses fit much better than the trigger's."""
     far = network_snr < _FAINT
     scale, rival, own = best_rival(data, far)
-    luck = 2 * math.log(4) * far  # of four times the tries
+    luck = 2 * math.log(FAR_REACH) * far  # of the further tries
     own = max(own, network_snr**2)
     if rival - luck > max((1 + _MISFIT) * own + _GAIN, 36 + 9 * len(data.detectors)):
         warn(

@@ -14,7 +14,8 @@ from fastsky.core.arrays import Reals
 from fastsky.dsp.band import fast_length
 
 _NODES = 320
-_STEPS, _FAR_STEPS = 14, 56  # on each side of the template
+_STEPS = 14  # on each side of the template
+FAR_REACH = 4  # times as many, at most
 _PHASE_STEP = 0.7  # radians rms between rivals: one midway loses 12% of its SNR^2
 _LONGEST_STEP = 0.07  # in ln s
 
@@ -22,7 +23,7 @@ _LONGEST_STEP = 0.07  # in ln s
 def best_rival(data: ConditionedData, far: bool = False) -> tuple[float, float, float]:
     """The best factor on the masses, its network SNR^2, and the template's own by the same measure.
 
-    `far` looks up to four times further, within a factor of e.
+    `far` looks up to FAR_REACH times further, within a factor of e.
     """
     frequencies, waveform = data.band.frequencies, data.waveform
     size = np.abs(waveform)
@@ -43,7 +44,7 @@ def best_rival(data: ConditionedData, far: bool = False) -> tuple[float, float, 
 
     slope = _without_line(nodes * np.gradient(phase[centres], nodes), nodes, power)  # of the phase, by ln s
     step = min(_PHASE_STEP / math.sqrt(power @ slope**2 / power.sum() + 1e-30), _LONGEST_STEP)
-    steps = min(_FAR_STEPS, int(1 / step)) if far else _STEPS
+    steps = min(FAR_REACH * _STEPS, int(1 / step)) if far else _STEPS
     scales = np.exp(step * np.arange(-steps, steps + 1))
     scaled = np.outer(scales, nodes)
     amplitudes = np.interp(scaled, frequencies, size, 0.0, 0.0)  # (rival, node)

@@ -86,7 +86,7 @@ GATED_RUN = """
 import os, sys, time
 from pathlib import Path
 from fastsky.jobs.ledger import Job, Ledger
-from fastsky.jobs.pool import Pool, run_jobs
+from fastsky.jobs.pool import run_jobs
 folder = Path(sys.argv[1])
 def work(name, turn):
     (turn.scratch / "draft").write_text(name)
