@@ -5,8 +5,9 @@ from dataclasses import field
 from functools import cached_property
 from typing import Any
 
+from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
-from fastsky.core.event import Gate, Template, Trigger
+from fastsky.core.event import Event, Gate, Template, Trigger
 from fastsky.core.notices import codes_of
 from fastsky.core.records import frozen
 from fastsky.sampler.problem import Problem
@@ -40,6 +41,9 @@ class Localization:
     _problem: Problem | None = field(default=None, repr=False)
     _settings: Settings = field(default_factory=Settings, repr=False)
     checks: Mapping[str, Any] = field(default_factory=dict)  # time_shift; drift and chi_squared by detector
+    # The input, and its strain as it was analysed. The latter is None for a trigger without strain.
+    _event: Event | None = field(default=None, repr=False)
+    _data: ConditionedData | None = field(default=None, repr=False)
 
     @property
     def network_snr(self) -> float:

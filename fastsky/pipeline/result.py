@@ -56,4 +56,6 @@ def localization_of(
         ),
         _problem=problem,
         _settings=settings,
+        _event=event,
+        _data=data,
     )
