@@ -4,13 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import lal
-import lal.series
 import numpy as np
 from igwn_ligolw import ligolw, lsctables, utils
 
 from fastsky.core.detectors import lal_time
 from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, Event
 from fastsky.simulation.search import MatchedFilter, observed_snr
+
+try:
+    from lalmetaio import series as series_xml
+except ImportError:  # before LALSuite 8
+    from lal import series as series_xml
 
 _SERIES_RATE = 4096  # Hz, at least
 
@@ -66,7 +70,7 @@ def write_coinc(event: Event, path: Path) -> None:
             "snr", lal_time(single.series_start_ns), 0, single.series_step, lal.DimensionlessUnit, len(values)
         )
         series.data.data = values
-        element = root.appendChild(lal.series.build_COMPLEX8TimeSeries(series))
+        element = root.appendChild(series_xml.build_COMPLEX8TimeSeries(series))
         element.appendChild(ligolw.Param.from_pyvalue("event_id", k))
 
     spectra = {}
@@ -76,6 +80,6 @@ def write_coinc(event: Event, path: Path) -> None:
             "psd", lal_time(trigger.gps_ns), first, second - first, lal.SecondUnit, len(spectrum.values)
         )
         spectra[name].data.data = spectrum.values
-    lal.series.make_psd_xmldoc(spectra, root)
+    series_xml.make_psd_xmldoc(spectra, root)
     with path.open("wb") as file:
         utils.write_fileobj(document, file, compress="gz")

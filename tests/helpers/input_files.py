@@ -1,7 +1,5 @@
 """Input files for the readers' tests, written by other libraries than ours."""
 
-import warnings
-
 import h5py
 import lal
 import lalframe
@@ -107,9 +105,7 @@ def write_coincs(path, program="pycbc", count=1, slide=0.0, f0=0.0, base64=False
     """H1-L1 coincs with IDs from 7 and SNR series, written by igwn_ligolw. Returns the series as stored."""
     from igwn_ligolw import ligolw, lsctables, utils
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # its new home is missing from older LALSuites
-        from lal import series as series_xml
+    from fastsky.simulation.coinc import series_xml  # LAL's own writer, wherever this LALSuite keeps it
 
     document = ligolw.Document()
     root = document.appendChild(ligolw.LIGO_LW())
