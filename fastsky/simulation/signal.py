@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import lal
-import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import lal_time, site
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
-from fastsky.waveforms.generate import approximant, duration, lal_options, quiet_lal
+from fastsky.dsp.band import Band
+from fastsky.waveforms.generate import duration, from_lal
 
 # By detector, the factor (1 + dA) exp(i dphi) that multiplies the signal, as a function of frequency in Hz.
 CalibrationErrors = Mapping[str, Callable[[Reals], Complexes]]
@@ -78,24 +78,14 @@ def polarisations(
     template: Template, frequencies: Reals, inclination: float = 0.0, phase: float = 0.0
 ) -> Complexes:
     """h+ and hx at 1 Mpc, on evenly spaced frequencies that start at 0: (2, frequency)."""
-    number, options = approximant(template.waveform)[0], lal_options(template)
-    onset = _ONSET * template.f_low
+    onset, band = _ONSET * template.f_low, Band(frequencies[1], 0, len(frequencies))
     try:
-        with quiet_lal():
-            pair = lalsim.SimInspiralChooseFDWaveform(
-                template.mass1 * lal.MSUN_SI, template.mass2 * lal.MSUN_SI, *template.spins,
-                1e6 * lal.PC_SI, inclination, phase, 0.0, 0.0, 0.0,
-                frequencies[1], onset, frequencies[-1], template.reference_frequency, options, number,
-            )  # fmt: skip
+        both = from_lal(template, band, (onset, frequencies[-1]), inclination, phase)
     except RuntimeError:
         raise InputError(
             f"{template.waveform} gives no waveform for masses {template.mass1:g} and {template.mass2:g} "
             f"with these spins above {onset:g} Hz. Check them, or change f_low or the approximant."
         ) from None
-    both = np.zeros((2, len(frequencies)), complex)
-    for padded, series in zip(both, pair, strict=True):
-        made = series.data.data[: len(frequencies)]
-        padded[: len(made)] = made
     # A sharp edge in frequency would ring through the whole time series.
     below = frequencies[frequencies < template.f_low]
     both[:, : len(below)] *= (

@@ -15,6 +15,7 @@ from fastsky.core.arrays import Complexes
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.dsp.band import Band
+from fastsky.waveforms.time_zero import needs_whole_band, set_by_last_frequency, with_time_zero
 
 MEGAPARSEC = 1e6 * lal.PC_SI
 _NEEDS_DATA_FILES = re.compile("ROM|Sur|surrogate")
@@ -93,28 +94,56 @@ def polarisations(
     template: Template, band: Band, inclination: float = 0.0, phase: float = 0.0, options: Any = None
 ) -> tuple[Complexes, Complexes]:
     """h+ and hx on the band, each (frequency,). `options` is a LAL dictionary of waveform settings."""
-    number, options = approximant(template.waveform)[0], lal_options(template, options)
-    end = band.first + band.count
-    top = end * band.step
+    top = (band.first + band.count) * band.step
     if "HM" in template.waveform:  # LAL's multibanding errs by 1% near a cut in the merger, so it is cut here
         top = max(top, min(0.3 / ((template.mass1 + template.mass2) * lal.MTSUN_SI), 1024.0))
+    start = min(template.f_low, band.first * band.step)
     try:
-        with quiet_lal():
-            pair = lalsim.SimInspiralChooseFDWaveform(
-                template.mass1 * lal.MSUN_SI, template.mass2 * lal.MSUN_SI, *template.spins,
-                MEGAPARSEC, inclination, phase, 0.0, 0.0, 0.0,
-                band.step, min(template.f_low, band.first * band.step), top,
-                template.reference_frequency, options, number,
-            )  # fmt: skip
+        plus, cross = from_lal(template, band, (start, top), inclination, phase, options)
     except RuntimeError:
         raise InputError(_why_no_waveform(template)) from None
-    plus, cross = np.zeros((2, band.count), complex)
-    for padded, series in zip((plus, cross), pair, strict=True):
-        made = series.data.data[band.first : end]
-        padded[: len(made)] = made
     if not np.isfinite(plus).all():
         raise InputError(_why_no_waveform(template))
     return plus, cross
+
+
+def from_lal(
+    template: Template,
+    band: Band,
+    limits: tuple[float, float],
+    inclination: float,
+    phase: float,
+    options: Any = None,
+) -> Complexes:
+    """h+ and hx on the band, with the full band's time zero: (2, frequency). LAL may raise RuntimeError.
+
+    `limits` are the least and the greatest frequency that LAL is asked for, in Hz.
+    """
+    name, (start, top) = template.waveform, limits
+    number, options = approximant(name)[0], lal_options(template, options)
+    bodies = template.mass1 * lal.MSUN_SI, template.mass2 * lal.MSUN_SI, *template.spins
+    both = np.zeros((2, band.count), complex)
+    with quiet_lal():
+        if set_by_last_frequency(name):
+            skipped = int(np.searchsorted(band.frequencies, start))
+            asked = with_time_zero(name, band.frequencies[skipped:], template.mass1 + template.mass2)
+            sequence = lal.CreateREAL8Sequence(len(asked))
+            sequence.data = asked
+            pair = lalsim.SimInspiralChooseFDWaveformSequence(
+                phase, *bodies, template.reference_frequency, MEGAPARSEC, inclination,
+                options, number, sequence,
+            )  # fmt: skip
+            both[:, skipped:] = [series.data.data[:-1] for series in pair]
+            return both
+        pair = lalsim.SimInspiralChooseFDWaveform(
+            *bodies, MEGAPARSEC, inclination, phase, 0.0, 0.0, 0.0,
+            band.step, start, 0.0 if needs_whole_band(name) else top,
+            template.reference_frequency, options, number,
+        )  # fmt: skip
+    for padded, series in zip(both, pair, strict=True):
+        made = series.data.data[band.first : band.first + band.count]
+        padded[: len(made)] = made
+    return both
 
 
 def face_on(template: Template, band: Band) -> Complexes:

@@ -71,7 +71,7 @@ def test_tides_reach_lal(name):
     number = lalsim.GetApproximantFromString(name or "IMRPhenomXAS_NRTidalv2")
     plus, _ = lalsim.SimInspiralChooseFDWaveform(
         1.5 * lal.MSUN_SI, 1.3 * lal.MSUN_SI, *[0.0] * 6, 1e6 * lal.PC_SI, *[0.0] * 5,
-        1, 20, 1024, 20, options, number
+        1, 20, 4096, 20, options, number
     )  # fmt: skip
     np.testing.assert_allclose(
         face_on(template, Band(1.0, 20, 1004))[:-1], plus.data.data[20:1023], rtol=1e-9
