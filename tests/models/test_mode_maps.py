@@ -35,8 +35,8 @@ HEAVY = Template(55, 11, approximant="IMRPhenomXHM", f_low=30, f_high=200)
 HEAVY_TILTED = replace(HEAVY, spin1x=0.6, approximant="IMRPhenomXP")
 
 
-def settings(**model):
-    return load_settings(None, {"model": model, "sampler": {"effective_samples": 20_000, "samples": 2000}})
+def settings(depth=20_000, **model):
+    return load_settings(None, {"model": model, "sampler": {"effective_samples": depth, "samples": 2000}})
 
 
 def observed(template, rate=1024, **more):
@@ -181,10 +181,10 @@ def test_pooled_batches_keep_the_posterior_and_the_columns():
 
 def test_calibration_errors_of_zero_change_nothing():
     event, _ = observed(HEAVY)
-    none = settings(
-        marginalize=["calibration"], calibration_amplitude=0, calibration_phase_deg=0, realisations=256
-    )
-    wanted, got = localize(event, settings()), localize(event, none)
+    depth = 200_000  # the ratio of the areas scatters by 1% from seed to seed, and by 3% at a tenth of this
+    zero = {"calibration_amplitude": 0, "calibration_phase_deg": 0}
+    none = settings(depth, marginalize=["calibration"], realisations=256, **zero)
+    wanted, got = localize(event, settings(depth)), localize(event, none)
     assert got.log_bsn == pytest.approx(wanted.log_bsn, abs=0.05)
     assert got.skymap.area(0.9) == pytest.approx(wanted.skymap.area(0.9), rel=0.07)
 
