@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from fastsky.cli.assignments import assigned_layers
+from fastsky.cli.overruled import check_flags
 from fastsky.core.errors import InputError
+from fastsky.core.notices import warn
 from fastsky.core.records import record
 
 if TYPE_CHECKING:
-    from fastsky.settings import Settings
+    from fastsky.settings import Settings, Tables
 
 F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(readable=False)  # completes as a path; whoever opens it words the errors
@@ -49,31 +52,50 @@ class Choices:
     settings: "Settings"
     template: Mapping[str, Any] = field(default_factory=dict)  # overrides of the trigger's template
     sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by SOURCE_FLAGS, as typed
+    config_files: tuple[str, ...] = ()  # all that were read, those that others extend included
 
 
 def parse_options(options: Mapping[str, Any]) -> Choices:
     """Turn the values of `shared_options` into choices. Flags that are absent or not given change nothing."""
-    from fastsky.settings import load_settings
+    from fastsky.settings import checked_tables, config_layers, from_layers
 
     given = {name: value for name, value in options.items() if value is not None and value != ()}
-    if "marginalize" in given:
-        names = [name.lower() for name in split_commas(given["marginalize"])]
-        given["marginalize"] = [name for name in names if name != "none"]
-    if "calibration_convention" in given:
-        given["calibration_convention"] = dict(
-            map(_convention, split_commas(given["calibration_convention"]))
-        )
-    if "counterpart" in given:
-        given["counterpart"] = _place(given["counterpart"])
-    overrides: dict[str, dict[str, Any]] = {}
-    for name in given.keys() & SETTING_FLAGS.keys():
-        section, key = SETTING_FLAGS[name]
-        overrides.setdefault(section, {})[key] = given[name]
+    configs, assigned = (
+        config_layers(given.get("configs", given.get("config"))),
+        assigned_layers(given.get("set", ())),
+    )
+    flags = checked_tables(_flag_tables(given), "Settings")
+    settings = from_layers([*configs, *assigned, ("", flags)])
+    check_flags(given, configs, assigned, flags, settings)
     return Choices(
-        load_settings(given.get("config"), overrides),
+        settings,
         {name: given[name] for name in TEMPLATE_FLAGS if name in given},
         {name: tuple(given[name]) for name in SOURCE_FLAGS if name in given},
+        tuple(str(path) for path, _ in configs),
     )
+
+
+def _flag_tables(given: Mapping[str, Any]) -> "Tables":
+    """The flags that stand for config keys, as a config would hold them."""
+    values = {name: given[name] for name in given.keys() & SETTING_FLAGS.keys()}
+    if "marginalize" in values:
+        names = [name.lower() for name in split_commas(values["marginalize"])]
+        values["marginalize"] = [name for name in names if name != "none"]
+        if values["marginalize"] and "none" in names:
+            warn("flag-overruled", "--marginalize none has no effect beside other names. Give it alone.")
+    if "calibration_convention" in values:
+        pairs = list(map(_convention, split_commas(values["calibration_convention"])))
+        values["calibration_convention"] = last = dict(pairs)
+        for name in dict.fromkeys(name for name, convention in pairs if convention != last[name]):
+            warn("flag-overruled", f"--calibration-convention names {name} twice. The last one counts.")
+    if typed := values.get("counterpart"):
+        places = [_place(text) for text in ([typed] if isinstance(typed, str) else typed)]
+        values["counterpart"] = places if len(places) > 1 else places[0]
+    tables: Tables = {}
+    for name, value in values.items():
+        section, key = SETTING_FLAGS[name]
+        tables.setdefault(section, {})[key] = value
+    return tables
 
 
 def split_commas(values: Iterable[str]) -> list[str]:
@@ -109,6 +131,12 @@ def count(text: str | int) -> int:
         if not float(text).is_integer():
             raise
         return int(float(text))
+
+
+def _keep_configs(ctx: click.Context, _parameter: click.Parameter, names: tuple[str, ...]) -> str | None:
+    """The option `configs` holds them all, and `config` the last."""
+    ctx.params["configs"] = names
+    return names[-1] if names else None
 
 
 def _complete_config(_ctx: click.Context, _parameter: click.Parameter, typed: str) -> list[Any]:
@@ -169,12 +197,20 @@ prior_options = _together(
     ),
 )
 
+set_option = _many(
+    "--set",
+    metavar="SECTION.KEY=VALUE",
+    help="Any key of a config file, such as prior.max_distance=500. It beats --config.",
+)
+
 run_options = _together(
     click.option(
         "--config",
         metavar="NAME|FILE",
+        multiple=True,
+        callback=_keep_configs,
         shell_complete=_complete_config,
-        help="Settings: a shipped name, such as thorough, or a TOML file. Flags beat it.",
+        help="Settings: a preset, such as online, or a TOML file. Repeat it for layers. Flags beat it.",
     ),
     click.option("--seed", type=int, metavar="N", help="The same seed gives the same map.  [default: 0]"),
     click.option(

@@ -1,7 +1,8 @@
 """TOML files, shipped or the user's own, read into dataclasses with their types checked."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -12,6 +13,7 @@ from fastsky.files.paths import PathLike
 T = TypeVar("T")
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 _MISFIT = object()
+_DEEPEST = 50  # configs in a chain: well inside Python's limit on recursion
 
 
 def shipped_folder(kind: str = "") -> Path:
@@ -28,11 +30,35 @@ def find_config(name: PathLike, kind: str = "") -> Path:
     """The shipped config of this name in configs/`kind`, or else the file at this path."""
     if isinstance(name, str) and name.lower() in shipped_names(kind):
         return shipped_folder(kind) / f"{name.lower()}.toml"
-    if Path(name).exists() and not Path(name).is_dir():
+    if os.path.exists(name) and not Path(name).is_dir():  # noqa: PTH110 (a Path raises on a long name)
         return Path(name)
     raise InputError(
         f"There is no config {name}. Give a TOML file, or one of {', '.join(shipped_names(kind))}."
     )
+
+
+def read_layers(name: PathLike, within: tuple[Path, ...] = ()) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """A config and those that it `extends`, each with its content. Every one beats those before it."""
+    path = find_config(name)
+    if any(path.samefile(other) for other in within):
+        raise InputError(f"{within[-1]} extends itself, by way of {path}. Remove its extends.")
+    if len(within) > _DEEPEST:
+        raise InputError(f"{within[0]} extends a chain of more than {_DEEPEST} configs. Shorten it.")
+    document = read_toml(path)
+    keys = [key for key in document if normal_key(key) == "extends"]
+    if len(keys) > 1:
+        raise InputError(f"{path}: extends is given twice. Keep one, with a list of configs.")
+    bases = _convert(document.pop(keys[0]), tuple[str, ...], "") if keys else ()
+    if bases is _MISFIT:
+        raise InputError(f'{path}: extends must name a config, as in extends = "full", or be a list of them.')
+    for base in bases:
+        try:  # a path is taken from the folder of the file that holds it
+            beside = path.parent / os.path.expanduser(base)  # noqa: PTH111 (it never raises)
+            found = find_config(base if base.lower() in shipped_names() else beside)
+        except InputError as error:
+            raise InputError(f"{path} extends {base!r}. {error}") from None
+        yield from read_layers(found, (*within, path))
+    yield path, document
 
 
 def read_toml(path: Path) -> dict[str, Any]:

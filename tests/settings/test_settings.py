@@ -40,6 +40,12 @@ def test_flag_beats_config_beats_default(tmp_path):
     assert from_flags() == Settings()
 
 
+def test_config_may_be_repeated(tmp_path):
+    (tmp_path / "mine.toml").write_text("[sampler]\nseed = 5\n")
+    settings = from_flags("--config", "full", "--config", str(tmp_path / "mine.toml"))
+    assert settings == load_settings("full", {"sampler": {"seed": 5}})
+
+
 def test_config_may_need_a_flag_to_be_valid(tmp_path):
     (tmp_path / "log.toml").write_text("[prior]\ndistance_power = -1\n")
     assert from_flags(f"--config={tmp_path}/log.toml", "--min-distance=1").prior.distance_power == -1
