@@ -3,16 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from fastsky import __version__
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
-from fastsky.core.event import Event, Gate, Template, Trigger
+from fastsky.core.errors import InputError
+from fastsky.core.event import NANOSECONDS, Event, Gate, Template, Trigger
 from fastsky.core.notices import codes_of
 from fastsky.core.records import frozen
 from fastsky.sampler.problem import Problem
 from fastsky.settings import Settings
 from fastsky.skymap.skymap import SkyMap
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 
 @frozen
@@ -44,6 +49,7 @@ class Localization:
     # The input, and its strain as it was analysed. The latter is None for a trigger without strain.
     _event: Event | None = field(default=None, repr=False)
     _data: ConditionedData | None = field(default=None, repr=False)
+    _html: "Callable[[Localization], str] | None" = field(default=None, repr=False)  # how Jupyter shows it
 
     @property
     def network_snr(self) -> float:
@@ -61,7 +67,10 @@ class Localization:
 
     @cached_property
     def source(self) -> dict[str, Any]:
-        """The summary's `source`, `properties`, `mchirp_source` and `source_prior`, if masses were varied."""
+        """The summary's `source`, `properties`, `classification`, `mchirp_source` and `source_prior`.
+
+        It is empty unless the masses were varied.
+        """
         if "intrinsic" not in self.model.get("marginalize", ()):
             return {}
         from fastsky.source.parameters import source_parameters
@@ -71,10 +80,65 @@ class Localization:
         return describe(parameters, self.model.get("intrinsic", {}), self._settings.source)
 
     @cached_property
-    def counterpart(self) -> dict[str, Any] | None:
-        """The posterior at the position in the setting `source.counterpart`, and the odds in its favour."""
-        if self._problem is None or not self._settings.source.counterpart:
-            return None
+    def counterparts(self) -> list[dict[str, Any]]:
+        """For each candidate in the setting `source.counterpart`: its odds, and the posterior there."""
+        places = self._settings.source.candidates
+        if self._problem is None or not places:
+            return []
         from fastsky.source.counterpart import weigh
 
-        return weigh(self._problem.target, self.log_bsn, self.template, self._settings)
+        run = self._problem.target, self.skymap, self.log_bsn, self.template, self._settings
+        return [weigh(place, *run) for place in places]
+
+    @property
+    def counterpart(self) -> dict[str, Any] | None:
+        """The last of `counterparts`, if there are any."""
+        return self.counterparts[-1] if self.counterparts else None
+
+    @cached_property
+    def counterpart_samples(self) -> dict[str, Reals]:
+        """Like `samples`, for a source at the candidate's position, and at its distance if that is given.
+
+        Raises
+        ------
+        InputError
+            Unless the setting `source.counterpart` holds exactly one candidate.
+        """
+        from fastsky.source.counterpart import samples_at
+
+        place = self._settings.source.only_candidate()
+        if self._problem is None:
+            raise InputError("Only a result of fastsky.localize can give samples at a counterpart.")
+        return samples_at(place, self._problem.target, self._settings)
+
+    def to_table(self) -> "Table":
+        """The map in the form that ligo.skymap's functions take.
+
+        Returns
+        -------
+        astropy.table.Table
+            The columns and the metadata that ``ligo.skymap.io.read_sky_map(path, moc=True)`` would give for
+            the map's file. It is a copy, so it may be sorted or changed.
+        """
+        from astropy.table import Table
+
+        units = {"PROBDENSITY": "sr-1", "DISTMU": "Mpc", "DISTSIGMA": "Mpc", "DISTNORM": "Mpc-2"}
+        meta = {
+            **({"objid": self.trigger.id} if self.trigger.id else {}),
+            "instruments": set(self.detectors),
+            "gps_time": self.trigger.gps_ns / NANOSECONDS,
+            "creator": "fastsky",
+            "vcs_version": f"fastsky {__version__}",
+            "runtime": self.seconds["total"],
+            "distmean": self.skymap.distmean,
+            "diststd": self.skymap.diststd,
+            "log_bci": self.log_bci,
+            "log_bsn": self.log_bsn,
+            "CONVERGD": bool(self.converged),
+            "WARNINGS": ",".join(self.warning_codes),
+        }
+        columns = {name: getattr(self.skymap, name.lower()) for name in ("UNIQ", *units)}
+        return Table(columns, units=units, meta=meta)
+
+    def _repr_html_(self) -> str | None:
+        return None if self._html is None else self._html(self)

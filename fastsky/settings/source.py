@@ -1,19 +1,21 @@
 """What is said of the source. None of it changes the map."""
 
 import math
+from typing import Any
 
 from fastsky.core.errors import InputError
 from fastsky.core.records import frozen
 
 # LALSimulation's names. Each holds up 2 solar masses, and is as soft as GW170817 needs (arXiv:1805.11581).
 EQUATIONS_OF_STATE = ("APR4_EPP", "ENG", "HQC18", "MPA1", "SKI6", "SLY", "SLY9", "WFF2")
+Place = tuple[float, ...]  # RA and Dec in degrees, and perhaps the distance in Mpc
 
 
 @frozen
 class SourceSettings:
     equations_of_state: tuple[str, ...] = EQUATIONS_OF_STATE  # averaged over, with equal weights
-    min_neutron_star_mass: float = 0.0  # solar masses; ligo.em-bright takes 1
-    counterpart: tuple[float, ...] = ()  # RA and Dec in degrees, and perhaps the distance in Mpc
+    min_neutron_star_mass: float = 1.0  # solar masses, as in the public alerts (ligo.em-bright)
+    counterpart: Place | tuple[Place, ...] = ()  # one candidate, or several
 
     def __post_init__(self) -> None:
         names = tuple(dict.fromkeys(name.upper() for name in self.equations_of_state))
@@ -27,14 +29,28 @@ class SourceSettings:
             raise InputError(
                 f"min_neutron_star_mass = {self.min_neutron_star_mass:g} must lie between 0 and 2."
             )
-        place = self.counterpart
-        if place and not (
-            len(place) in (2, 3)
-            and abs(place[0]) <= 360
-            and abs(place[1]) <= 90
-            and all(0 < distance < math.inf for distance in place[2:])
-        ):
+        for place in self.candidates:
+            if not (
+                len(place) in (2, 3)
+                and abs(place[0]) <= 360
+                and abs(place[1]) <= 90
+                and all(0 < distance < math.inf for distance in place[2:])
+            ):
+                raise InputError(
+                    f"counterpart = {list(place)} must be RA and Dec in degrees, and perhaps a distance in "
+                    "Mpc above 0."
+                )
+
+    @property
+    def candidates(self) -> tuple[Place, ...]:
+        given: Any = self.counterpart
+        return () if not given else given if isinstance(given[0], tuple | list) else (given,)
+
+    def only_candidate(self) -> Place:
+        """The one whose posterior samples are wanted."""
+        if len(self.candidates) != 1:
             raise InputError(
-                f"counterpart = {list(place)} must be RA and Dec in degrees, and perhaps a distance in Mpc "
-                "above 0."
+                f"--counterpart-samples needs exactly one --counterpart, not {len(self.candidates)}. "
+                "Make one run for each candidate."
             )
+        return self.candidates[0]

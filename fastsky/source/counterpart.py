@@ -12,6 +12,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.event import Template
+from fastsky.core.notices import warn
 from fastsky.likelihood.target import Target
 from fastsky.sampler.adapt import adapt
 from fastsky.sampler.draws import posterior_samples
@@ -20,47 +21,81 @@ from fastsky.sampler.job import CHAINS, Job, Steps, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.tally import Tally
 from fastsky.settings import Settings
+from fastsky.settings.source import Place
+from fastsky.skymap import healpix
+from fastsky.skymap.skymap import SkyMap
 from fastsky.source.parameters import interval, source_parameters
 
 _EFFECTIVE_SAMPLES = 50_000
-_ROWS = 16  # samples from each chain
-_MOVES, _MOST_STEPS = 8, 1000  # between them
+_SUMMARY_SAMPLES = 16 * CHAINS
+_MOVES, _MOST_STEPS = 8, 1000  # between the samples of a chain
 _SHELL = 0.002  # a given distance is a shell of this relative half width
+_FEW_DRAWS = 100  # the ends of a 90% interval from this many are uncertain by a fifth of a standard deviation
 
 
-def weigh(target: Target, log_evidence: float, template: Template, settings: Settings) -> dict[str, Any]:
-    """The summary's entry for the counterpart in the settings. `log_evidence` is the whole sky's."""
-    ra, dec, *known = settings.source.counterpart
-    engine = _pinned(Engine.of(settings.sampler), math.radians(ra), math.radians(dec))
-    tally, samples = _sample(Problem.of(target, settings.prior), engine)
+def weigh(
+    place: Place, target: Target, skymap: SkyMap, log_evidence: float, template: Template, settings: Settings
+) -> dict[str, Any]:
+    """The summary's entry for one candidate. The map and `log_evidence` are the whole sky's."""
+    ra, dec, *known = place
+    tally, samples = _sample(place[:2], target, settings, _SUMMARY_SAMPLES)
     mean, square = tally.distance @ tally.sky
     distance = {"mean": mean, "std": math.sqrt(max(square - mean**2, 0)), **interval(samples["distance"])}
     log_odds_sky = tally.log_evidence - log_evidence
     if known:
-        near, far = known[0] * (1 - _SHELL), known[0] * (1 + _SHELL)
-        shell = replace(settings.prior, min_distance=near, max_distance=far)
-        tally, samples = _sample(Problem.of(target, shell), engine)
+        tally, samples = _sample(place, target, settings, _SUMMARY_SAMPLES)
     log_odds = tally.log_evidence - log_evidence
     return {
         "ra_deg": ra % 360,
         "dec_deg": dec,
         "given_distance_mpc": known[0] if known else None,
+        "credible_level": credible_level(skymap, ra, dec),
         "distance_mpc": distance,
         "viewing_angle_deg": interval(source_parameters(samples, template)["viewing_angle_deg"]),
         "odds": math.exp(log_odds),
         "log_odds": log_odds,
+        "odds_sky": math.exp(log_odds_sky),
         "log_odds_sky": log_odds_sky,
         "effective_samples": tally.effective_samples,
         "effective_realisations": tally.effective_realisations,
     }
 
 
-def _pinned(engine: Engine, ra: float, dec: float) -> Engine:
-    """An engine that sends every proposal to this point, given as for `healpix.direction`."""
-    height = math.sin(dec)
+def samples_at(place: Place, target: Target, settings: Settings) -> dict[str, Reals]:
+    """The samples table of a source that lies at the candidate."""
+    tally, samples = _sample(place, target, settings, settings.sampler.samples)
+    if len(target.series) > _FEW_DRAWS > tally.effective_realisations:
+        warn(
+            "few-draws-at-counterpart",
+            f"Only {tally.effective_realisations:.0f} draws of whatever is integrated over count at "
+            "the candidate, so its samples are rough. Raise model.realisations and model.effective_draws.",
+        )
+    return samples
+
+
+def credible_level(skymap: SkyMap, ra: float, dec: float) -> float:
+    """The probability in the smallest credible region that holds this position, given in degrees."""
+    ring, longitude = _ring_and_longitude(ra, dec)
+    south, offset, middle, side = healpix.corners(*healpix.split_uniq(skymap.uniq))
+    east = ((longitude - middle + 4) % 8 - 4) * min(ring, 4 - ring, 1)
+    # In these coordinates a cell is a diamond, whose diagonals reach `side` from its centre.
+    cell = np.argmin((np.abs(south - side - ring) + np.abs(east - offset)) / side)
+    denser = skymap.probdensity > skymap.probdensity[cell]
+    denser[cell] = True
+    return min(float(skymap.probdensity[denser] @ skymap.cell_areas[denser]), 1.0)
+
+
+def _ring_and_longitude(ra: float, dec: float) -> tuple[float, float]:
+    """From degrees, the coordinates that `healpix.direction` takes."""
+    height = math.sin(math.radians(dec))
     polar = math.sqrt(3 * (1 - abs(height)))
-    ring = 2 - 1.5 * height if polar >= 1 else 2 - math.copysign(2 - polar, height)
-    corner = np.array([ring, 0, ra % (2 * math.pi) * 4 / math.pi, 0])
+    return 2 - 1.5 * height if polar >= 1 else 2 - math.copysign(2 - polar, height), ra % 360 / 45
+
+
+def _pinned(engine: Engine, ra: float, dec: float) -> Engine:
+    """An engine that sends every proposal to this position, given in degrees."""
+    ring, longitude = _ring_and_longitude(ra, dec)
+    corner = np.array([ring, 0, longitude, 0])
 
     def kernel(job: Job, steps: Steps, sums: Sums, kept: Reals) -> None:
         cells = job.cells.copy()
@@ -70,10 +105,14 @@ def _pinned(engine: Engine, ra: float, dec: float) -> Engine:
     return replace(engine, kernel=kernel)
 
 
-def _sample(problem: Problem, engine: Engine) -> tuple[Tally, dict[str, Reals]]:
+def _sample(place: Place, target: Target, settings: Settings, count: int) -> tuple[Tally, dict[str, Reals]]:
+    prior, engine = settings.prior, _pinned(Engine.of(settings.sampler), *place[:2])
+    if len(place) > 2:
+        prior = replace(prior, min_distance=place[2] * (1 - _SHELL), max_distance=place[2] * (1 + _SHELL))
+    problem, rows = Problem.of(target, prior), -(-count // CHAINS)
     job, pilot = adapt(problem, engine, _EFFECTIVE_SAMPLES)
     stride = math.ceil(_MOVES / max(pilot.acceptance, _MOVES / _MOST_STEPS))
     sums = Sums.empty(job.proposal)
-    stride = max(stride, pilot.calls // (_ROWS * CHAINS))
-    states = engine.advance(job, sums, _ROWS * stride, stride)
-    return Tally.of(job, sums), posterior_samples(problem, states, _ROWS * CHAINS, engine.seed)
+    stride = max(stride, pilot.calls // (rows * CHAINS))
+    states = engine.advance(job, sums, rows * stride, stride)
+    return Tally.of(job, sums), posterior_samples(problem, states, count, engine.seed)

@@ -7,29 +7,46 @@ import lal
 import numpy as np
 
 from fastsky.core.arrays import Reals
-from fastsky.core.event import INTRINSIC_NAMES, Template
+from fastsky.core.event import INTRINSIC_NAMES, TIDAL_NAMES, Template
+from fastsky.core.masses import chirp_mass, effective_spin
 
 _PLANCK_2015 = 0.6774, 0.3089  # the Hubble constant over 100 km/s/Mpc, and the density of matter
 
 
+def with_template(samples: Mapping[str, Reals], template: Template) -> dict[str, Reals]:
+    """The samples, with the template's value for each mass, spin or deformability that they lack."""
+    count, names = len(samples["distance"]), INTRINSIC_NAMES + TIDAL_NAMES
+    return {name: np.full(count, float(getattr(template, name))) for name in names} | dict(samples)
+
+
 def source_parameters(samples: Mapping[str, Reals], template: Template) -> dict[str, Reals]:
-    """Masses in the source's frame, heavier first. What the samples lack is the template's."""
-    count = len(samples["distance"])
-    table = {name: np.full(count, float(getattr(template, name))) for name in INTRINSIC_NAMES} | dict(samples)
+    """Masses in the source's frame, heavier first. There is a `lambda_tilde` if the samples have tides."""
+    table = with_template(samples, template)
     first, second = table["mass1"], table["mass2"]
     shift = redshift(table["distance"])
     angle = angle_to_total_momentum(table, template.reference_frequency)
-    return {
+    parameters = {
         "mass1": np.maximum(first, second) / (1 + shift),
         "mass2": np.minimum(first, second) / (1 + shift),
-        "chirp_mass": (first * second) ** 0.6 / (first + second) ** 0.2 / (1 + shift),
-        "chi_eff": (first * table["spin1z"] + second * table["spin2z"]) / (first + second),
+        "chirp_mass": chirp_mass(first, second) / (1 + shift),
+        "chi_eff": effective_spin(first, second, table["spin1z"], table["spin2z"]),
         "redshift": shift,
         "viewing_angle_deg": np.degrees(np.minimum(angle, np.pi - angle)),
         "spin1z": np.where(first >= second, table["spin1z"], table["spin2z"]),
         "theta_jn": angle,
         "distance": table["distance"],
     }
+    if all(name in samples for name in TIDAL_NAMES):
+        parameters["lambda_tilde"] = effective_deformability(table)
+    return parameters
+
+
+def effective_deformability(table: Mapping[str, Reals]) -> Reals:
+    """The combination that leads the tidal phase, which equals both deformabilities for twin stars."""
+    first, second = table["mass1"], table["mass2"]
+    tides = (first + 12 * second) * first**4 * table["lambda1"]
+    tides += (second + 12 * first) * second**4 * table["lambda2"]
+    return 16 / 13 * tides / (first + second) ** 5
 
 
 def interval(values: Reals) -> dict[str, float]:

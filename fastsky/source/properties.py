@@ -10,9 +10,10 @@ from fastsky.settings.source import SourceSettings
 from fastsky.source.neutron_stars import compactness, disrupted, last_stable_orbit, max_mass
 from fastsky.source.parameters import interval
 
-QUOTED = ("mass1", "mass2", "chirp_mass", "chi_eff", "redshift", "viewing_angle_deg")
+QUOTED = ("mass1", "mass2", "chirp_mass", "chi_eff", "redshift", "viewing_angle_deg", "lambda_tilde")
 BIN_EDGES = (0.1, 0.87, 1, 1.1, 1.2, 1.3, 1.4, 1.5, 1.7, 1.9, 2.1, 2.3, 3, 5.5, 11, 22, 44, 88, 1000)
 MASS_GAP = (3.0, 5.0)  # solar masses
+CLASS_BOUNDARY = 3.0  # solar masses: the alerts' classes part neutron stars from black holes here
 
 
 def describe(
@@ -23,8 +24,9 @@ def describe(
     shares = np.histogram(chirp_mass, BIN_EDGES)[0] / len(chirp_mass)
     stated = "chirp_mass", "min_mass_ratio", "max_spins", "max_neutron_star_spin"
     return {
-        "source": {name: interval(parameters[name]) for name in QUOTED},
+        "source": {name: interval(parameters[name]) for name in QUOTED if name in parameters},
         "properties": properties(parameters["mass1"], parameters["mass2"], parameters["spin1z"], settings),
+        "classification": classification(parameters["mass1"], parameters["mass2"]),
         "mchirp_source": {"bin_edges": list(BIN_EDGES), "probabilities": shares.tolist()},
         "source_prior": {
             "masses": "uniform in the detector frame",
@@ -34,6 +36,12 @@ def describe(
             "cosmology": "Planck15",
         },
     }
+
+
+def classification(heavier: Reals, lighter: Reals) -> dict[str, float]:
+    """From source-frame masses, given that the signal is real. The three sum to 1."""
+    holes = (heavier >= CLASS_BOUNDARY).astype(int) + (lighter >= CLASS_BOUNDARY)
+    return {name: float(np.mean(holes == count)) for count, name in enumerate(("BNS", "NSBH", "BBH"))}
 
 
 def properties(heavier: Reals, lighter: Reals, spin: Reals, settings: SourceSettings) -> dict[str, float]:

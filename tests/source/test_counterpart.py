@@ -1,19 +1,26 @@
 """The posterior at one position, against a quadrature that shares no code with the sampler."""
 
+import io
 import json
 import runpy
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import healpy
 import numpy as np
 import pytest
 
-from fastsky import Template, load_settings, localize, read_event
+from fastsky import InputError, Template, load_settings, localize, read_event
 from fastsky.conditioning.condition import condition
+from fastsky.io.products.samples import counterpart_samples_bytes
+from fastsky.io.products.summary import summarize, terminal_lines
+from fastsky.likelihood import direct
+from fastsky.observing.regions import Regions
 from fastsky.simulation.injection import simulate
 from fastsky.skymap.healpix import split_uniq
-from tests.helpers.cli import QUICK, refuse, simulated, succeed, write_inputs
+from fastsky.source.counterpart import credible_level
+from tests.helpers.cli import QUICK, localization, refuse, simulated, succeed, write_inputs
 
 Quadrature = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/quadrature.py"))["Quadrature"]
 NGC_4993 = 197.4488, -23.3839
@@ -101,6 +108,57 @@ def test_other_models_agree_with_their_own_maps(approximant, model):
         )
         ratios.append(there.counterpart["odds"] / (4 * np.pi * skymap.probdensity[cell]))
     assert np.mean(ratios) == pytest.approx(1, abs=0.12)
+
+
+def test_credible_levels_are_those_of_the_cell_that_healpy_finds():
+    skymap, rng = localization().skymap, np.random.default_rng(0)
+    # Random densities give each cell a level of its own, all over the sky.
+    density = rng.random(len(skymap.uniq))
+    skymap = replace(skymap, probdensity=density / (density @ skymap.cell_areas))
+    near = localization().samples
+    ra = np.r_[near["ra"][:50], rng.uniform(-2 * np.pi, 2 * np.pi, 150), 1, 4]
+    dec = np.r_[near["dec"][:50], np.arcsin(rng.uniform(-1, 1, 150)), 1.5707, -1.5707]
+    regions, found = Regions(skymap), [credible_level(skymap, *place) for place in np.degrees([ra, dec]).T]
+    np.testing.assert_allclose(found, regions.levels[regions.find(ra % (2 * np.pi), dec)], atol=1e-9)
+
+
+def test_several_candidates_are_each_weighed_as_if_alone():
+    event, truth = simulated()
+    host = [*np.degrees([truth.source.ra, truth.source.dec]).tolist(), truth.source.distance]
+    found, alone = run(event, [host, [10, 80]], 20_000)[0], run(event, host, 20_000)[0]
+    summary = summarize(found)
+    assert summary["counterparts"] == [alone.counterpart, summary["counterpart"]]
+    first, second = (line for line in terminal_lines(found) if line.startswith("Candidate"))
+    odds, level = float(f"{alone.counterpart['odds_sky']:.2g}"), alone.counterpart["credible_level"]
+    assert first.startswith(f"Candidate credible level {level:.0%}, sky odds {odds:,.0f} (RA")
+    assert second.startswith("Candidate credible level beyond 99.9%, sky odds below 0.001")
+    with pytest.raises(InputError, match="exactly one --counterpart, not 2"):
+        counterpart_samples_bytes(found)
+
+
+@pytest.mark.parametrize("with_distance", [False, True])
+def test_samples_at_the_candidate(with_distance):
+    event, truth = simulated()
+    source = truth.source
+    place = [*np.degrees([source.ra, source.dec]).tolist(), *[source.distance] * with_distance]
+    found, settings = run(event, place, 20_000)
+    with h5py.File(io.BytesIO(counterpart_samples_bytes(found))) as file:
+        table, stated = file["posterior_samples"][()], file["posterior_samples"].attrs["counterpart"]
+    assert (table.dtype.names, len(table), list(stated)) == (tuple(found.samples), 10_000, place)
+    assert max(np.abs(table["ra"] - source.ra).max(), np.abs(table["dec"] - source.dec).max()) < 1e-5
+    assert len(np.unique(table["inclination"])) > 9500
+    data = condition(event, settings.conditioning)
+    for values in table[::2000]:
+        row = dict(zip(table.dtype.names, values, strict=True))
+        assert row["log_likelihood"] == pytest.approx(direct.log_likelihood(data, row), abs=0.05)
+    if with_distance:
+        np.testing.assert_allclose(table["distance"], source.distance, rtol=0.0021)
+    else:
+        density, mean, square = Quadrature(data, 3).at(source.ra, source.dec)
+        assert table["distance"].mean() == pytest.approx(mean / density, rel=0.015)
+        assert table["distance"].std() == pytest.approx(
+            np.sqrt(square * density - mean**2) / density, rel=0.04
+        )
 
 
 def test_the_command_keeps_the_map_and_takes_snr_series(capsys, tmp_path):

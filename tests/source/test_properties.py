@@ -45,15 +45,16 @@ def one_by_one(rows):
         orbit = brentq(lambda r, a=spin: r * r - 6 * r + 8 * a * r**0.5 - 3 * a * a, 1.001, 9.1)
         eta = heavy * light / (heavy + light) ** 2
         for name in EQUATIONS_OF_STATE:
-            star, remnant = light <= heaviest(name), heavy <= heaviest(name)
+            star, remnant = 1 <= light <= heaviest(name), 1 <= heavy <= heaviest(name)
             if star and not remnant:
                 c = light * lal.MRSUN_SI / radius(light, name)
                 remnant = 0.406 * (1 - 2 * c) / eta ** (1 / 3) - 0.139 * orbit * c / eta + 0.255 > 0
+            star = star or 1 <= heavy <= heaviest(name)
             flags.append([star, remnant, 3 <= light <= 5 or 3 <= heavy <= 5, light < 1])
     return dict(zip(("HasNS", "HasRemnant", "HasMassGap", "HasSSM"), np.mean(flags, axis=0), strict=True))
 
 
-@pytest.mark.parametrize("masses", [((1.5, 3), (1.5, 3)), ((0.8, 2.8), (3, 10))])
+@pytest.mark.parametrize("masses", [((1.5, 3), (1.5, 3)), ((0.9, 2.3), (3, 8)), ((0.4, 1.6), (0.4, 1.6))])
 def test_properties_agree_with_an_independent_calculation(masses):
     ranges = np.array([*masses, (-0.9, 0.9), (-0.9, 0.9), (20, 900)])
     rows = np.random.default_rng(0).uniform(*ranges.T, (600, 5))
@@ -62,6 +63,39 @@ def test_properties_agree_with_an_independent_calculation(masses):
     found, expected = describe(parameters, {}, SourceSettings())["properties"], one_by_one(rows)
     assert 0.2 < expected["HasRemnant"] < 0.8
     assert found == pytest.approx(expected, abs=0.003)
+
+
+def described(mass1, mass2, distance=1.0, **more):
+    samples = {"mass1": mass1, "mass2": mass2, "distance": distance, "inclination": 1.0, **more}
+    samples = dict(zip(samples, np.atleast_1d(*np.broadcast_arrays(*samples.values())), strict=True))
+    return describe(source_parameters(samples, Template(2, 2)), {}, SourceSettings())
+
+
+@pytest.mark.parametrize(("masses", "star"), [((0.6, 0.5), 0), ((1.4, 0.5), 1), ((8.0, 0.5), 0)])
+def test_a_body_below_a_solar_mass_is_no_neutron_star(masses, star):
+    assert described(*masses)["properties"] == {
+        "HasNS": star,
+        "HasRemnant": star,
+        "HasMassGap": 0,
+        "HasSSM": 1,
+    }
+
+
+def test_classes_part_at_three_solar_masses_in_the_sources_frame():
+    found = described([1.4, 2.9, 1.4, 3.1, 3.2], [1.3, 3.1, 9.0, 3.1, 3.2], [1.0, 1, 1, 1, 1000])
+    assert found["classification"] == {"BNS": 0.4, "NSBH": 0.4, "BBH": 0.2}
+
+
+def test_the_effective_deformability_is_given_where_tides_were_sampled():
+    assert "lambda_tilde" not in described(1.4, 1.4)["source"]
+    twins = described(1.4, 1.4, lambda1=300.0, lambda2=300.0)["source"]["lambda_tilde"]
+    assert twins == pytest.approx({"median": 300, "low": 300, "high": 300})
+    options = lal.CreateDict()
+    lalsim.SimInspiralWaveformParamsInsertTidalLambda1(options, 100)
+    lalsim.SimInspiralWaveformParamsInsertTidalLambda2(options, 900)
+    series = lalsim.SimInspiralTaylorF2AlignedPhasing(1.7, 1.1, 0, 0, options)
+    found = described(1.7, 1.1, lambda1=100.0, lambda2=900.0)["source"]["lambda_tilde"]["median"]
+    assert -39 / 2 * found == pytest.approx(series.v[10] / series.v[0])  # the leading tidal term of the phase
 
 
 @pytest.mark.parametrize("name", EQUATIONS_OF_STATE)
@@ -108,6 +142,7 @@ def test_gw170817_is_two_neutron_stars_from_either_end_of_its_ridge(shared, temp
     summary = online(shared, "GW170817", **template)
     found = summary["properties"]
     assert min(found["HasNS"], found["HasRemnant"]) > 0.99 and max(found["HasSSM"], found["HasMassGap"]) < 0.1
+    assert summary["classification"]["BNS"] > 0.99
     assert summary["source"]["chirp_mass"]["median"] == pytest.approx(1.186, abs=0.005)
     bins = summary["mchirp_source"]
     assert bins["probabilities"][bins["bin_edges"].index(1.1)] == 1 and len(bins["probabilities"]) == 18

@@ -40,6 +40,7 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
         "peak": {"ra_deg": math.degrees(ra), "dec_deg": math.degrees(dec)},
         **localization.source,
         **({"counterpart": localization.counterpart} if localization.counterpart else {}),
+        **({"counterparts": localization.counterparts} if localization.counterparts else {}),
         "log_bsn": localization.log_bsn,
         "log_bci": localization.log_bci,
         "effective_samples": localization.effective_samples,
@@ -124,36 +125,68 @@ def _plain(value: Any) -> Any:
 
 
 def terminal_lines(localization: Localization) -> list[str]:
+    return [f"{label:9} {text}" for label, text in findings(localization)]
+
+
+def findings(localization: Localization) -> Iterator[tuple[str, str]]:
+    """The main results as labelled lines of text, for a terminal or a notebook."""
     skymap = localization.skymap
     ra, dec = map(math.degrees, skymap.peak())
     each = ", ".join(f"{name} {snr:.1f}" for name, snr in localization.snr.items())
+    yield "SNR", f"{localization.network_snr:.1f} ({each})"
+    yield "Area", f"{rounded(skymap.area(0.9))} deg2 (90%), {rounded(skymap.area(0.5))} deg2 (50%)"
+    yield "Peak", f"RA {ra:.2f} deg, Dec {dec:+.2f} deg"
+    yield "Distance", f"{rounded(skymap.distmean)} +/- {rounded(skymap.diststd)} Mpc"
+    if localization.source and "no-signal" in localization.warning_codes:
+        yield "Masses", "not measured: there is no clear signal"
+    elif localization.source:
+        yield from _source_findings(localization.source)
+    for candidate in localization.counterparts:
+        yield from _candidate_findings(candidate)
     verdict = "converged" if localization.converged else "NOT CONVERGED"
-    return [
-        f"SNR       {localization.network_snr:.1f} ({each})",
-        f"Area      {rounded(skymap.area(0.9))} deg2 (90%), {rounded(skymap.area(0.5))} deg2 (50%)",
-        f"Peak      RA {ra:.2f} deg, Dec {dec:+.2f} deg",
-        f"Distance  {rounded(skymap.distmean)} +/- {rounded(skymap.diststd)} Mpc",
-        *_source_lines(localization),
-        f"Sampler   {localization.effective_samples:,.0f} effective samples, {verdict} "
-        f"({localization.kernel} kernel, {localization.seconds['total']:.2f} s)",
-    ]
+    cost = f"{localization.kernel} kernel, {localization.seconds['total']:.2f} s"
+    yield "Sampler", f"{localization.effective_samples:,.0f} effective samples, {verdict} ({cost})"
 
 
-def _source_lines(localization: Localization) -> Iterator[str]:
-    def spread(values: Mapping[str, float]) -> str:
-        return f"{rounded(values['median'])} ({rounded(values['low'])} to {rounded(values['high'])})"
+def _source_findings(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    first, second = (_spread(found["source"][name]) for name in ("mass1", "mass2"))
+    yield "Masses", f"{first} and {second} solar masses, in the source's frame"
+    if tides := found["source"].get("lambda_tilde"):
+        yield "Tides", f"effective deformability {_spread(tides)}"
+    for label, key in (("Source", "properties"), ("Class", "classification")):
+        yield label, ", ".join(f"{name} {value:.2f}" for name, value in found[key].items())
 
-    if found := localization.source:
-        first, second = (spread(found["source"][name]) for name in ("mass1", "mass2"))
-        yield f"Masses    {first} and {second} solar masses, in the source's frame"
-        yield "Source    " + ", ".join(f"{name} {value:.2f}" for name, value in found["properties"].items())
-    if there := localization.counterpart:
-        odds = rounded(there["odds"]) if there["odds"] > 1e-3 else "below 0.001"
-        distance = there["distance_mpc"]
-        yield (
-            f"Candidate odds {odds}; there, {rounded(distance['mean'])} +/- {rounded(distance['std'])} Mpc "
-            f"and a viewing angle of {spread(there['viewing_angle_deg'])} deg"
-        )
+
+def _candidate_findings(there: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """The odds with a distance come last, since they grow with the prior's arbitrary limit on distance."""
+    level, distance, given = there["credible_level"], there["distance_mpc"], there["given_distance_mpc"]
+    if level > 0.999:
+        rank = "beyond 99.9%"
+    else:
+        rank = "below 1%" if level < 0.01 else f"{level:.{1 if level > 0.99 else 0}%}"
+    place = f"RA {there['ra_deg']:.4f} deg, Dec {there['dec_deg']:+.4f} deg"
+    yield "Candidate", f"credible level {rank}, sky odds {_odds(there['odds_sky'])} ({place})"
+    yield (
+        "",
+        f"in that direction the source is at {rounded(distance['mean'])} +/- {rounded(distance['std'])} Mpc",
+    )
+    angle = f"the viewing angle is {_spread(there['viewing_angle_deg'])} deg"
+    if given is None:
+        yield "", angle
+    else:
+        yield "", f"at {given:g} Mpc {angle}, with odds {_odds(there['odds'])} under this distance prior"
+
+
+def _spread(values: Mapping[str, float]) -> str:
+    return f"{rounded(values['median'])} ({rounded(values['low'])} to {rounded(values['high'])})"
+
+
+def _odds(value: float) -> str:
+    """Two significant figures: sampling leaves odds uncertain by a few per cent."""
+    if not value >= 1e-3:
+        return "below 0.001"
+    value = float(f"{value:.2g}")
+    return f"{value:,.{max(0, 1 - math.floor(math.log10(value)))}f}"
 
 
 def rounded(value: float) -> str:
