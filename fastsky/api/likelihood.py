@@ -18,7 +18,7 @@ from fastsky.likelihood.overlaps import Overlaps
 from fastsky.models.dominant import dominant_overlaps, known_dominant
 from fastsky.models.harmonics import mode_overlaps
 from fastsky.models.modes import QUADRUPOLE, Layout, fit_basis
-from fastsky.settings import Settings
+from fastsky.settings import Configs, Settings, as_settings
 from fastsky.settings.prior import PriorSettings
 from fastsky.waveforms.generate import duration
 
@@ -38,11 +38,11 @@ class FastLikelihood:
     overlaps: Overlaps
 
     @classmethod
-    def from_event(cls, event: Event, settings: Settings | None = None) -> Self:
+    def from_event(cls, event: Event, settings: Settings | Configs = None) -> Self:
         """Condition the event's strain and take its overlaps with the trigger's template."""
         if not event.strain:
             raise InputError("FastLikelihood needs strain, and this event has only SNR series.")
-        settings = settings or Settings()
+        settings = as_settings(settings)
         return cls.from_data(condition(event, settings.conditioning), settings.prior)
 
     @classmethod

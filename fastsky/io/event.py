@@ -1,11 +1,13 @@
-"""From the command line's files to an Event."""
+"""From files, or from what a notebook holds, to an Event."""
 
 import os
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from fastsky.conditioning.segment import needed_span
 from fastsky.core.errors import InputError
@@ -14,50 +16,81 @@ from fastsky.core.gps import format_gps
 from fastsky.core.notices import collect_warnings, log, warn
 from fastsky.files.paths import PathLike, detector_name, known_detectors, split_detector
 from fastsky.files.text import Content
+from fastsky.io.memory import HeldTrigger, detector_of, held_strain, keyed_trigger, spectrum_text
 from fastsky.io.spectra.envelope import read_envelopes
 from fastsky.io.spectra.psd import Argument, read_spectra
 from fastsky.io.strain.pieces import Span
 from fastsky.io.strain.read import NoStrainError, read_strain, slide_strain
-from fastsky.io.triggers.base import Overrides, TriggerFile, make_template
+from fastsky.io.triggers.base import Overrides, TriggerFile
 from fastsky.io.triggers.inspiral import without_detectors
 from fastsky.io.triggers.read import read_triggers
 from fastsky.io.triggers.simple import SimpleTrigger
-from fastsky.settings import Settings
+from fastsky.settings import Configs, Settings, as_settings
 from fastsky.settings.input import InputSettings
 from fastsky.waveforms.generate import has_tides
 
 Arguments = Sequence[PathLike] | Mapping[str, PathLike] | PathLike
-Spectra = Sequence[PathLike | bytes] | Mapping[str, PathLike | bytes] | PathLike | bytes
+Data = Any  # like Arguments, but with series among the paths, or for spectra a file's bytes
+Triggers = PathLike | bytes | Mapping[str, Any] | Trigger | TriggerFile
 Value = TypeVar("Value")
 
 
 def read_event(
-    trigger: PathLike | bytes | Trigger | TriggerFile,
-    strain: Arguments = (),
-    psd: Spectra = (),
+    trigger: Triggers,
+    strain: Data = (),
+    psd: Data = (),
     *,
-    asd: Spectra = (),
+    asd: Data = (),
     channel: Arguments = (),
     calibration: Arguments = (),
-    settings: Settings | None = None,
+    settings: Settings | Configs = None,
     template: Overrides = None,
     coinc_id: int | str | None = None,
 ) -> Event:
     """Read everything about one trigger.
 
-    The files are named as on the command line, "[IFO:]PATH", or by a mapping from detector to path.
-    The trigger and the spectra may also be a file's bytes.
-    `template` overrides fields of the trigger's template. `coinc_id` picks one coinc of many.
+    Files are named as on the command line, "[IFO:]PATH", singly or in a list, or by a mapping from detector
+    to path.
+
+    Parameters
+    ----------
+    trigger : path, bytes, dict or Trigger
+        A trigger file, its content, or a dict with the keys of a JSON trigger.
+    strain : paths, or a mapping from detector to path or gwpy TimeSeries, optional
+        Without it, the trigger's SNR series are used.
+    psd, asd : paths, or a mapping from detector to path, bytes or gwpy FrequencySeries, optional
+        The noise spectra. Without them, they are estimated from the strain.
+    channel : str, list or mapping, optional
+        The strain's channel as "IFO:NAME", where a file holds several.
+    calibration : paths, optional
+        Calibration envelopes to marginalise over.
+    settings : Settings, or a config as `load_settings` takes it, optional
+        They decide which detectors and how much strain are read.
+    template : mapping, optional
+        Values that replace fields of the trigger's template, such as ``{"f_low": 25}``.
+    coinc_id : int or str, optional
+        Picks one coinc from a file of many.
+
+    Returns
+    -------
+    Event
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or the inputs do not fit together.
     """
     started = time.perf_counter()
-    settings = settings or Settings()
+    settings = as_settings(settings)
     inputs = settings.input
-    strain, psds, asds = _listed(strain), _spectra(psd, "psd"), _spectra(asd, "asd")
+    (files, held), psds, asds = _files_and_series(strain), _spectra(psd, "psd"), _spectra(asd, "asd")
+    channels, envelope_files = _listed(channel), _listed(calibration)
     with collect_warnings() as warnings:
         file = _trigger_file(trigger)
         key = file.select(coinc_id)
         found = without_detectors(file.trigger(key, template), inputs.disable_detectors, file.name)
-        if found.template.tidal and not has_tides(found.template.waveform):
+        # The full posterior chooses its own waveform, and says itself whether that has tides.
+        if found.template.tidal and not (settings.model.full or has_tides(found.template.waveform)):
             warn(
                 "tides-ignored",
                 f"{found.template.waveform} has no tides, so lambda1 and lambda2 are ignored. "
@@ -69,11 +102,11 @@ def read_event(
                 f"{name} by {format_gps(offset)} s" for name, offset in offsets.items() if offset
             )
             warn("time-slide", f"{file.name}: this coinc is from a time slide ({slid}), so it is background.")
-        if strain or inputs.open_data:
+        if files or held or inputs.open_data:
             searched = {name: single.channel for name, single in found.singles.items()}
             found = replace(found, singles={name: Single(snr=one.snr) for name, one in found.singles.items()})
             span = needed_span(found, settings.conditioning, bool(psds or asds))
-            read = partial(read_strain, strain, channels=_listed(channel), searched=searched)
+            read = partial(_read_all, held, files, channels=channels, searched=searched)
             data = _slid_strain(read, span, found.gps_ns, inputs, offsets)
             spectra = read_spectra(psds, asds, data, found.gps_ns)
             if psds or asds:
@@ -85,14 +118,18 @@ def read_event(
             given = read_spectra(psds, asds, found.singles, found.gps_ns)
             found, spectra = _without_strain(found, file, key, given, inputs)
         used = data.keys() or found.singles.keys()
-        prefixes = ((each if isinstance(each, tuple) else split_detector(each))[0] for each in [*psds, *asds])
-        for name in dict.fromkeys(prefixes):
-            if name and name not in used and name not in inputs.disable_detectors:
-                warn(
-                    "detector-left-out",
-                    f"{name} has a spectrum but no {'strain' if data else 'trigger row'}, so it is not used.",
-                )
-        envelopes = read_envelopes(_listed(calibration))
+        for what, arguments in (("a spectrum", [*psds, *asds]), ("a calibration envelope", envelope_files)):
+            prefixes = ((each if isinstance(each, tuple) else split_detector(each))[0] for each in arguments)
+            for name in dict.fromkeys(prefixes):
+                if name and name not in used and name not in inputs.disable_detectors:
+                    warn(
+                        "detector-left-out",
+                        f"{name} has {what} but no {'strain' if data else 'trigger row'}, so it is not used.",
+                    )
+        if not data and (channels or settings.conditioning.gates):
+            flag = "--channel" if channels else "--gate"
+            warn("flag-overruled", f"{flag} has no effect on a search's SNR series. Add --strain.")
+        envelopes = read_envelopes(envelope_files)
     return Event(
         found,
         data,
@@ -103,32 +140,22 @@ def read_event(
     )
 
 
-class _InMemory(TriggerFile):
-    def __init__(self, trigger: Trigger) -> None:
-        self.name = f"Trigger {trigger.id}" if trigger.id else "The trigger"
-        self.ids = [trigger.id or ""]
-        self._trigger = trigger
-
-    def _build(self, key: str, template: Overrides) -> Trigger:
-        return replace(
-            self._trigger, template=make_template(asdict(self._trigger.template), template, self.name)
-        )
-
-
-def _trigger_file(trigger: PathLike | bytes | Trigger | TriggerFile) -> TriggerFile:
+def _trigger_file(trigger: Triggers) -> TriggerFile:
     if isinstance(trigger, TriggerFile):
         return trigger
-    return _InMemory(trigger) if isinstance(trigger, Trigger) else read_triggers(trigger)
+    if isinstance(trigger, Mapping):
+        return keyed_trigger(trigger)
+    return HeldTrigger(trigger) if isinstance(trigger, Trigger) else read_triggers(trigger)
 
 
-def _items(arguments: Spectra) -> list[tuple[str | None, PathLike | bytes]]:
+def _items(arguments: Data) -> list[tuple[str | None, Any]]:
     """Each argument, with its key if it came in a mapping."""
     if isinstance(arguments, Mapping):
         return list(arguments.items())
-    return [
-        (None, item)
-        for item in ([arguments] if isinstance(arguments, str | os.PathLike | bytes) else arguments)
-    ]
+    alone = isinstance(arguments, str | os.PathLike | bytes | Strain | Spectrum) or (
+        isinstance(arguments, np.ndarray) and arguments.dtype.kind not in "OU"
+    )
+    return [(None, item) for item in ([arguments] if alone else arguments)]
 
 
 def _word(name: str | None, item: PathLike | bytes) -> str:
@@ -141,13 +168,51 @@ def _listed(arguments: Arguments) -> list[str]:
     return [_word(name, item) for name, item in _items(arguments)]
 
 
-def _spectra(arguments: Spectra, keyword: str) -> list[Argument]:
-    return [
-        (name and detector_name(name, keyword), Content(f"{keyword}[{name or index!r}]", item))
-        if isinstance(item, bytes)
-        else _word(name, item)
-        for index, (name, item) in enumerate(_items(arguments))
-    ]
+def _files_and_series(strain: Data) -> tuple[list[str], dict[str, Any]]:
+    files, held = [], {}
+    for key, item in _items(strain):
+        if isinstance(item, str | os.PathLike | bytes):
+            files.append(_word(key, item))
+        elif (name := detector_of(key, item, "strain")) in held:
+            raise InputError(f"strain has two series for {name}. Give only one.")
+        else:
+            held[name] = item
+    return files, held
+
+
+def _spectra(arguments: Data, keyword: str) -> list[Argument]:
+    found: list[Argument] = []
+    for index, (key, item) in enumerate(_items(arguments)):
+        where = f"{keyword}[{key or index!r}]"
+        if isinstance(item, str | os.PathLike):
+            found.append(_word(key, item))
+        elif isinstance(item, bytes):
+            found.append((key and detector_name(key, keyword), Content(where, item)))
+        else:
+            found.append((detector_of(key, item, keyword), Content(where, spectrum_text(item, where))))
+    return found
+
+
+def _read_all(
+    held: Mapping[str, Any],
+    files: Sequence[str],
+    span: Span,
+    trigger_ns: int,
+    *,
+    settings: InputSettings,
+    **options: Any,
+) -> dict[str, Strain]:
+    """`read_strain`, with these series in place of any file or download for their detectors."""
+    disabled = settings.disable_detectors
+    strain = {name: held_strain(name, held[name], span, trigger_ns) for name in held if name not in disabled}
+    settled = {*held, *disabled}
+    sources = [*(split_detector(file)[0] for file in files), *settings.open_data]
+    if not held or not settled.issuperset(sources):
+        others = replace(settings, disable_detectors=(*disabled, *held))
+        strain |= read_strain(files, span, trigger_ns, settings=others, **options)
+    if not strain:
+        raise NoStrainError("Every detector that has strain is disabled. Leave at least one.")
+    return dict(sorted(strain.items()))
 
 
 def _only(detectors: Collection[str], values: Mapping[str, Value]) -> dict[str, Value]:
