@@ -173,7 +173,7 @@ def paths(study: Study) -> Checks:
 def twice(study: Study) -> Checks:
     study.condor("twice")
     study.run("sh", "-c", "cd twice/condor && condor_submit_dag -append hold=true fastsky.dag")
-    clusters, plan = list(study.clusters), study.root / "twice/condor/plan.pickle"
+    clusters, plan = list(study.clusters), study.root / "twice/condor/plan.json"
     stamp, done = plan.stat().st_mtime_ns, study.condor("twice", "--submit")
     untouched = (study.clusters, plan.stat().st_mtime_ns) == (clusters, stamp)
     yield "a second command is refused before the DAG starts", done.returncode == 2 and untouched

@@ -23,7 +23,8 @@ from scipy.stats import kstest
 
 from fastsky import load_settings, localize, read_event
 from fastsky.batch.coverage import signal_span
-from fastsky.batch.first_look import first_recipe, needed
+from fastsky.batch.first_look import needed
+from fastsky.batch.states import Stage as MapStage
 from fastsky.batch.task import Recipe, for_first_look
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.notices import log
@@ -133,7 +134,9 @@ def latency(root: Path, count: int, psd: bool) -> list[str]:
 def pp(count: int) -> list[str]:
     """Two thirds are black holes and the rest neutron stars. Each has the least data that will do."""
     log.setLevel("ERROR")
-    settings = first_recipe(Recipe(load_settings(None, {"sampler": {"effective_samples": 50_000}}))).settings
+    settings = (
+        Recipe(load_settings(None, {"sampler": {"effective_samples": 50_000}})).at(MapStage.FIRST).settings
+    )
     scores = []
     for name, events in (("bbh-hlv", count - count // 3), ("bns-hlv", count // 3)):
         for job in campaign_jobs(load_campaign(name).only(["plain"], events)):

@@ -1,6 +1,7 @@
 """How much of a trigger's signal some data hold. Times are in seconds from the trigger."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +9,16 @@ from fastsky.conditioning.segment import analysis_span, cut, noise_span
 from fastsky.core.arrays import runs
 from fastsky.core.event import NANOSECONDS, Event, Template, Trigger
 from fastsky.io.strain.pieces import Span
-from fastsky.jobs.succession import Basis
 from fastsky.settings.conditioning import ConditioningSettings
 from fastsky.waveforms import chirp
+
+
+class Coverage(NamedTuple):
+    """What one detector gave to a map."""
+
+    signal: float  # unbroken seconds of the template that its data hold
+    whole: bool  # that is all that was asked for
+    support: float  # of the padding and the noise for a spectrum: 1 for all, and 2 if a PSD was given too
 
 
 def signal_span(template: Template) -> tuple[float, float]:
@@ -32,10 +40,19 @@ def unbroken(extents: Iterable[Span]) -> list[Span]:
     return joined
 
 
-def basis_of(event: Event, name: str, settings: ConditioningSettings, *, psd_given: bool) -> Basis:
-    """What a detector gives to the event's map."""
+def start_of_last(latest_first: Iterable[Span], length: int) -> int:
+    """The time from which the extents cover this length. Gaps do not count, so a stray one matters little."""
+    edge = 2**63
+    for start, end in latest_first:
+        length, edge = length - max(min(end, edge) - start, 0), min(start, edge)
+        if length <= 0:
+            return edge
+    return 0
+
+
+def coverage_of(event: Event, name: str, settings: ConditioningSettings, *, psd_given: bool) -> Coverage:
     if name not in event.strain:
-        return Basis(0.0, True, 0.0)
+        return Coverage(0.0, True, 0.0)
     template = event.trigger.template
     span = (analysis_span if name in event.spectra else noise_span)(template, settings)
     data = cut(event.strain[name], event.trigger.gps_ns, span)
@@ -45,4 +62,4 @@ def basis_of(event: Event, name: str, settings: ConditioningSettings, *, psd_giv
     signal = float(held[held > 0][-1]) if (held > 0).any() else 0.0
     wanted = span[1] - span[0] if name in event.spectra else settings.psd_duration
     support = min(float(np.diff(times).sum()) / wanted, 1.0) + psd_given
-    return Basis(round(signal, 3), signal > end - start - 1e-3, round(support, 3))
+    return Coverage(round(signal, 3), signal > end - start - 1e-3, round(support, 3))

@@ -5,21 +5,24 @@ from collections import defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from fastsky.batch.chores import Chore, Errand
-from fastsky.batch.coverage import in_gps, signal_span, unbroken
+from fastsky.batch.coverage import in_gps, signal_span, start_of_last, unbroken
 from fastsky.batch.frames import Changes, Frames
+from fastsky.batch.housekeeping import BackgroundCall, Throttled
 from fastsky.batch.sources import Sources
-from fastsky.batch.task import quietly, stamp
+from fastsky.batch.task import Task, quietly
 from fastsky.conditioning.estimate import estimate_spectrum
+from fastsky.conditioning.segment import needed_span
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Spectrum, Strain, Template, Trigger
+from fastsky.core.gps import whole_seconds
 from fastsky.core.notices import collect_warnings, log
 from fastsky.core.records import record
-from fastsky.files.paths import split_detector
-from fastsky.io.strain.files import StrainFile
+from fastsky.files.paths import split_detector, stamp
+from fastsky.io.strain.files import StrainFile, named_file
 from fastsky.io.strain.pieces import Axis, Span
 from fastsky.io.strain.read import read_strain
 from fastsky.settings import Settings
@@ -74,11 +77,13 @@ class Feed:
         self.listings = {pattern: Frames(pattern) for _, pattern in self._arguments}
         self._unread: dict[str, _Unread] = {}
         self._estimates: dict[str, deque[Estimate]] = defaultdict(partial(deque, maxlen=12))
-        self._estimated: dict[str, int] = {}  # how far each detector's strain went at the last try
+        self._tried: dict[str, deque[int]] = defaultdict(
+            partial(deque, maxlen=24)
+        )  # their ends, failed or not
         self._none_due = -1  # the last version at which every spectrum was up to date
-        self._listing = Errand(self._list, self._take_listing)
-        self._quick_listing = Chore(lambda: self._take_listing(self._list()), 0.01)
-        self._estimation = Errand(self._estimate, self._take_estimates)
+        self._listing = BackgroundCall(self._list, self._take_listing)
+        self._quick_listing = Throttled(lambda: self._take_listing(self._list()), 0.01)
+        self._estimation = BackgroundCall(self._estimate, self._take_estimates)
         for pattern, frames in self.listings.items():
             self._note(pattern, frames.files)
         self._read(patient=True)
@@ -96,16 +101,16 @@ class Feed:
         self._listing.collect()
         self._estimation.collect()
         if sum(len(frames.files) for frames in self.listings.values()) > _FEW:
-            self._listing.send(_LISTING_PERIOD / (2 if hurry else 1))
+            self._listing.start(_LISTING_PERIOD / (2 if hurry else 1))
         elif hurry or time.monotonic() > self.listed + _LISTING_PERIOD / 4:
-            self._listing.recall()
+            self._listing.cancel()
             self._quick_listing()
         if self._due():
-            self._estimation.send(1.0)
+            self._estimation.start(1.0)
 
     def close(self) -> None:
-        self._listing.recall()
-        self._estimation.recall()
+        self._listing.cancel()
+        self._estimation.cancel()
 
     def strain(self, name: str, span: Span) -> Strain:
         """The samples held in the span, with NaN where a frame is missing. Some must be held."""
@@ -132,10 +137,33 @@ class Feed:
         chosen = {}
         for name, history in self._estimates.items():
             current = [each for each in history if abs(each.end_ns - before) < _CURRENT]
+            current.sort(key=lambda each: each.end_ns)
             good = [each for each in current if each.end_ns <= before and not each.warnings]
             if options := good[-1:] or ([] if clean else current[-1:]):
                 chosen[name] = options[0]
         return chosen
+
+    def with_spectra(self, task: Task, trigger: Trigger | None) -> Task:
+        """The task with our spectra, if it needs some and we have them, and only the frames by the signal."""
+        files = task.files
+        if not (trigger and files.get("strain")) or files["psd"] or files["asd"]:
+            return task
+        ours = [
+            (ifo, path)
+            for ifo, path in files["strain"]
+            if any(path in each.files for each in self.listings.values())
+        ]
+        frames = {key: named_file(Path(key[1])) for key in ours}
+        running, names = (
+            self.spectra(trigger, clean=True),
+            {file.detector or key[0] for key, file in frames.items()},
+        )
+        span = whole_seconds(*needed_span(trigger, self._settings.conditioning, have_psd=True))
+        near = tuple(key for key, file in frames.items() if file.overlaps(span))
+        if not (near and names <= running.keys() and len(frames) == len(files["strain"])):
+            return task
+        spectra = {name: running[name].spectrum for name in running if name in names}
+        return replace(task, files={**files, "strain": near}, spectra=spectra, estimated=True)
 
     def _list(self) -> tuple[float, dict[str, Changes]]:
         return time.monotonic(), {pattern: frames.changes() for pattern, frames in self.listings.items()}
@@ -149,19 +177,20 @@ class Feed:
                     self._unread.pop(path, None)
         # Strain from after the last file is of another run, such as an earlier replay.
         newest = max((frames.end_ns for frames in self.listings.values()), default=0)
-        for name in [
-            name for name, blocks in self.blocks.items() if 0 < newest < max(blocks, default=(0,))[0]
-        ]:
-            del self.blocks[name]
-            self._estimated.pop(name, None)
-            self._estimates.pop(name, None)
+        for name, blocks in self.blocks.items():
+            if 0 < newest < max(blocks, default=(0,))[0]:
+                self.blocks[name] = {extent: block for extent, block in blocks.items() if extent[0] < newest}
+                self._tried[name].clear()
+                self._estimates[name] = deque(
+                    (each for each in self._estimates[name] if each.end_ns <= newest), 12
+                )
         self._read(patient=True)
 
     def _note(self, pattern: str, new: Mapping[str, StrainFile]) -> None:
         self.version += bool(new)
         if not (new and self._reading):
             return
-        oldest, now = self.listings[pattern].end_ns - self._held, time.monotonic()
+        oldest, now = self.listings[pattern].start_of_last(self._held), time.monotonic()
         for prefix in [prefix for prefix, given in self._arguments if given == pattern]:
             for path, file in new.items():
                 wanted = file.detector not in self._settings.input.disable_detectors and (
@@ -195,7 +224,12 @@ class Feed:
             try:
                 with quietly(), collect_warnings() as warnings:
                     strain = read_strain(
-                        names, span, span[1], channels=self._channels, settings=self._settings.input
+                        names,
+                        span,
+                        span[1],
+                        channels=self._channels,
+                        settings=self._settings.input,
+                        strict=True,
                     )
             except Exception as error:  # not even a reader's bug may stop the watcher
                 log.debug("%s", error)
@@ -220,20 +254,26 @@ class Feed:
                 strain = Strain(whole.samples[part].copy(), axis.time(part.start), whole.rate, path, gaps)
                 own = tuple(each for each in warnings if each.startswith(name) and end == axis.extent[1])
                 blocks[strain.start_ns, axis.time(part.stop)] = Block(strain, own, time.monotonic())
-            for extent in [extent for extent in blocks if extent[1] <= end - self._held]:
+            oldest = start_of_last(sorted(blocks, reverse=True), self._held)
+            for extent in [extent for extent in blocks if extent[1] <= oldest]:
                 del blocks[extent]
         self.version += 1
 
-    def _due(self) -> dict[str, int]:
-        """The detectors whose spectra are out of date, and how far their strain goes."""
+    def _due(self) -> list[tuple[str, int]]:
+        """Each detector and end of a late stretch that needs a spectrum. The very last may be a stray's."""
         if not self._estimating or self._none_due == self.version:
-            return {}
-        due = {}
-        for name, blocks in self.blocks.items():
-            history, end = self._estimates[name], max(blocks, default=(0, 0))[1]
-            young = not history or history[-1].warnings
-            if end >= self._estimated.get(name, 0) + (2 * NANOSECONDS if young else _SPECTRUM_STEP):
-                due[name] = end
+            return []
+        due = []
+        for name in self.blocks:
+            for _, end in self.stretches(name)[-3:]:
+                good = any(
+                    abs(end - each.end_ns) < _CURRENT and not each.warnings for each in self._estimates[name]
+                )
+                if all(
+                    abs(end - tried) >= (_SPECTRUM_STEP if good else 2 * NANOSECONDS)
+                    for tried in self._tried[name]
+                ):
+                    due.append((name, end))
         if not due:
             self._none_due = self.version
         return due
@@ -241,7 +281,7 @@ class Feed:
     def _estimate(self) -> list[tuple[str, int, Estimate | None]]:
         settings = self._settings.conditioning
         found: list[tuple[str, int, Estimate | None]] = []
-        for name, end in self._due().items():
+        for name, end in self._due():
             strain = self.strain(name, (end - round(settings.psd_duration * NANOSECONDS), end))
             # Its padding ends where the strain does, so that all of the strain is used.
             trigger = Trigger(end - round((settings.padding + signal_span(_BROAD)[1]) * NANOSECONDS), _BROAD)
@@ -256,6 +296,6 @@ class Feed:
 
     def _take_estimates(self, found: list[tuple[str, int, Estimate | None]]) -> None:
         for name, end, estimate in found:
-            self._estimated[name] = end
+            self._tried[name].append(end)
             self._estimates[name].extend([estimate] if estimate else [])
         self.version += bool(found)

@@ -3,17 +3,18 @@
 import os
 import re
 from bisect import bisect_left, insort
-from collections import Counter
+from collections import Counter, deque
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from fastsky.batch.coverage import start_of_last
 from fastsky.batch.sources import absolute
 from fastsky.core.errors import InputError
 from fastsky.io.strain.files import StrainFile, list_files, named_file
 from fastsky.io.strain.pieces import Span
 
 _SERIES = re.compile(r"(.*-)([0-9]{1,10})-([0-9]{1,9})(\.[^/]+)", re.DOTALL)
-_EXPECTED = range(-8, 3)  # frames around the latest of a series, since some come out of order
+_EXPECTED = range(-8, 3)  # frames around each that came lately, since some come out of order
 Changes = tuple[dict[str, StrainFile], list[str], str]  # files that are new, paths that have gone, any error
 
 
@@ -26,7 +27,8 @@ class Frames:
         self._untimed: dict[str, None] = {}
         self._timed: list[tuple[Span, str]] = []
         self._longest = 0
-        self._latest: dict[tuple[str, int, str], int] = {}  # of each series of names: its last start
+        # Of each series of names, the starts that came last. The greatest may be a stray, far ahead.
+        self._latest: dict[tuple[str, int, str], deque[int]] = {}
         self._expected: list[str] | None = None
         self.apply(self.changes())
 
@@ -37,6 +39,9 @@ class Frames:
     @property
     def end_ns(self) -> int:
         return self._timed[-1][0][1] if self._timed else 0
+
+    def start_of_last(self, length: int) -> int:
+        return start_of_last((extent for extent, _ in reversed(self._timed)), length)
 
     def within(self, span: Span) -> dict[str, StrainFile]:
         first, last = (
@@ -72,7 +77,8 @@ class Frames:
             self._longest = max(self._longest, extent[1] - extent[0])
             if name := _SERIES.fullmatch(path):
                 series = name[1], int(name[3]), name[4]
-                self._latest[series] = max(self._latest.get(series, 0), int(name[2]))
+                self._latest[series] = self._latest.pop(series, deque(maxlen=4))
+                self._latest[series].append(int(name[2]))
         if new or gone:
             self._expected = None
         return new
@@ -80,12 +86,13 @@ class Frames:
     def probe(self) -> dict[str, StrainFile]:
         """Look for the names that should come next, and return those that have."""
         if self._expected is None:
-            self._latest = dict(sorted(self._latest.items(), key=lambda item: item[1])[-16:])
-            names = [
+            self._latest = dict(list(self._latest.items())[-16:])
+            names = {
                 f"{head}{start + step * length}-{length}{tail}"
-                for (head, length, tail), start in self._latest.items()
+                for (head, length, tail), starts in self._latest.items()
+                for start in starts
                 for step in _EXPECTED
-            ]
+            }
             folder = Path(self.pattern).is_dir()
             self._expected = [
                 name
@@ -103,10 +110,6 @@ class Frames:
         self._untimed.pop(path, None)
         if file.extent:
             del self._timed[bisect_left(self._timed, (file.extent, path))]
-        if name := _SERIES.fullmatch(path):
-            series = name[1], int(name[3]), name[4]
-            if self._latest.get(series) == int(name[2]):
-                del self._latest[series]
 
 
 def _name(path: Path) -> str:

@@ -10,13 +10,13 @@ from pathlib import Path
 from fastsky.batch.coverage import in_gps, unbroken
 from fastsky.batch.frames import Frames
 from fastsky.batch.sources import Entry, Sources, absolute
-from fastsky.batch.task import Recipe, Task, open_triggers, problem_with, quietly, stamp
+from fastsky.batch.states import Stage
+from fastsky.batch.task import Recipe, Task, open_triggers, problem_with, quietly
 from fastsky.conditioning.segment import least_span, needed_span
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Trigger
 from fastsky.core.gps import format_gps, whole_seconds
-from fastsky.core.notices import Notice
-from fastsky.files.paths import FILE_FLAGS, expand, split_detector
+from fastsky.files.paths import FILE_FLAGS, expand, split_detector, stamp
 from fastsky.io.strain.pieces import Span
 from fastsky.io.triggers.base import TriggerFile
 from fastsky.jobs.ledger import Job, digest
@@ -61,35 +61,45 @@ class Planner:
                     raise InputError(problem)
 
     def plan(self, entry: Entry) -> Planned:
-        task = Task(entry.name, entry.trigger, entry.coinc_id, {}, entry.sources.get("channel", ()))
+        task = Task(
+            entry.name,
+            entry.trigger,
+            entry.coinc_id,
+            {},
+            entry.sources.get("channel", ()),
+            companions=entry.companions,
+        )
         complete, seconds, trigger = False, 0.0, None
-        # Stamped before it is read: a change after that then counts as one.
-        inputs = {entry.trigger: stamp(entry.trigger)} if isinstance(entry.trigger, str) else {}
         try:
             if entry.problem:
                 raise InputError(entry.problem)
             with quietly():
-                file = open_triggers(task.trigger) if isinstance(task.trigger, str) else task.trigger
+                file = open_triggers(task.trigger, task.companions)
                 key = file.select(task.coinc_id)
                 trigger = file.trigger(key, self._recipe.template)
                 task, complete, seconds = self._with_files(task, entry.sources, file, key, trigger)
         except Exception as error:
             task = replace(task, problem=problem_with(entry.trigger, error))
-        inputs |= {path: stamp(path) for held in task.files.values() for _, path in held}
-        job = self.job(entry, task, inputs, trigger.gps_ns if trigger else None)
-        return Planned(job, complete, seconds, trigger)
+        inputs = {path: stamp(path) for held in task.files.values() for _, path in held}
+        return Planned(
+            self.job(entry, task, trigger.gps_ns if trigger else None, inputs), complete, seconds, trigger
+        )
 
-    def job(self, entry: Entry, task: Task, inputs: Mapping[str, str], gps_ns: int | None) -> Job:
-        identity = entry.trigger if isinstance(entry.trigger, str) else _values(entry.trigger, self._recipe)
+    def job(
+        self, entry: Entry, task: Task, gps_ns: int | None, inputs: Mapping[str, str] | None = None
+    ) -> Job:
+        """A first look is made once for each version of its trigger, whatever data come later."""
+        recipe = self._recipe
+        identity = entry.trigger if isinstance(entry.trigger, str) else _values(entry.trigger, recipe)
+        inputs = {**(inputs if inputs and recipe.stage is not Stage.FIRST else {}), **entry.stamps}
+        terms = {"gps_ns": gps_ns, "stamps": entry.stamps, "row": entry.row, "overrule": recipe.overrule}
         return Job(
-            entry.name,
+            recipe.stage.of(entry.name),
             digest(self._fingerprint, identity, entry.coinc_id, entry.sources),
             task,
-            self._recipe.outputs(task.name),
+            recipe.outputs(entry.name),
             {path: mark for path, mark in inputs.items() if mark},
-            gps_ns,
-            self._recipe.settings.input.disable_detectors,
-            self._recipe.overrule,
+            terms | {"waived": recipe.settings.input.disable_detectors},
         )
 
     def _with_files(
@@ -133,7 +143,7 @@ class Planner:
             if frames.problem:
                 if not (self._frames_may_lack or (len(arguments) > 1 and _emptied(pattern))):
                     raise InputError(frames.problem)
-                warnings += [] if prefix in disabled else [Notice.of("detector-left-out", frames.problem)]
+                warnings += [] if prefix in disabled else [frames.problem]
                 continue
             offered |= {prefix} if prefix else frames.detectors
             named = Path(pattern).is_file()  # outright or in a cache: such a file does not just expire
@@ -158,8 +168,7 @@ class Planner:
         if useful and None not in held:
             held = {name: each for name, each in held.items() if name in useful}
         for name in sorted(filter(None, offered - held.keys() - set(disabled))):
-            message = f"No {name} strain file covers {when}, so {name} is left out."
-            warnings.append(Notice.of("detector-left-out", message))
+            warnings.append(f"No {name} strain file covers {when}, so {name} is left out.")
         return tuple(file for file, name in found.items() if name in held), held, tuple(warnings)
 
     def _listing(self, pattern: str) -> Frames:

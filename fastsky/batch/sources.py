@@ -4,16 +4,22 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 from fastsky.batch.manifest import Row, read_manifest, trigger_values
+from fastsky.batch.states import Stage
 from fastsky.batch.task import SUFFIXES, open_triggers, problem_with
 from fastsky.core.errors import InputError
-from fastsky.files.paths import FILE_FLAGS, split_detector
+from fastsky.core.notices import log
+from fastsky.files.paths import FILE_FLAGS, split_detector, stamp
 from fastsky.files.text import reading
+from fastsky.io.triggers.database import is_database
+from fastsky.io.triggers.pycbc import pycbc_searches
 from fastsky.io.triggers.simple import SimpleTrigger
+from fastsky.jobs.ledger import Job, digest
 
-_TRIGGER = re.compile(r"(.+?)\.(json|toml|xml)(\.gz)?", re.IGNORECASE | re.DOTALL)
+_TRIGGER = re.compile(r"(.+?)\.(json|toml|xml|sqlite3?)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _STRAIN = re.compile(r".*\.(gwf|hdf5?|h5)|.*OSC_.*[0-9]\.txt(\.gz)?", re.IGNORECASE)
 _CACHE = re.compile(r".*\.(lcf|ffl)", re.IGNORECASE)
 _SPECTRUM = re.compile(r"(?:.*[^a-z])?([pa]sd)s?(?:[^a-z].*)?\.(txt|dat|csv|xml)(\.gz)?", re.IGNORECASE)
@@ -24,13 +30,36 @@ Sources = Mapping[str, tuple[str, ...]]  # by flag, as on the command line but w
 
 @dataclass(frozen=True)
 class Entry:
-    """A trigger, and where its data are said to be."""
+    """A trigger, and where its data are said to be. Two readings of it differ only if it was corrected."""
 
     name: str
-    trigger: str | SimpleTrigger  # an absolute path, or a row of a manifest
+    trigger: str | SimpleTrigger = field(compare=False)  # an absolute path, or a row of a manifest
     coinc_id: str | None = None
     sources: Sources = field(default_factory=dict)
     problem: str = ""
+    companions: tuple[str, ...] = ()  # the other files of a PyCBC search
+    stamps: Mapping[str, str] = field(
+        default_factory=dict
+    )  # of the trigger's files, from before they were read
+    row: tuple[str, ...] = ()  # if it is from a manifest: that file, and a digest of the row
+
+
+def is_outdated(job: Job) -> bool:
+    """Whether a job's trigger has been corrected since it was read. One that has merely gone has not."""
+    if any(stamp(path) not in ("", mark) for path, mark in job.terms.get("stamps", {}).items()):
+        return True
+    manifest, row = job.terms.get("row") or ("", "")
+    try:
+        return bool(mark := stamp(manifest)) and row not in _read_rows(manifest, mark)[1]
+    except InputError:
+        return True  # it is being written
+
+
+@lru_cache(maxsize=8)
+def _read_rows(manifest: str, _stamp: str) -> tuple[list[tuple[Row, str]], set[str]]:
+    """Each row with its digest, and the digests alone."""
+    rows = [(row, digest(row.values, row.sources)) for row in read_manifest(Path(manifest))]
+    return rows, {mark for _, mark in rows}
 
 
 def absolute(path: str | Path, folder: str | Path = "") -> str:
@@ -68,14 +97,18 @@ class Finder:
         self._ignore = {*map(absolute, ignore), *named}
         self._names: dict[str, list[str]] = {}  # by item
         self._taken: set[str] = set()
+        self._numbers: dict[str, int] = {}  # by name: the last that was put after it
+        self._searches: dict[str, tuple[str, ...]] = {}  # PyCBC's coinc files, each with its companions
         for source in self.sources:
             with reading(source):
                 Path(source).stat()
 
     def items(self) -> Iterator[str]:
+        searches = pycbc_searches(self.sources)
+        self._searches |= searches
         for source in self.sources:
             if not Path(source).is_dir():
-                yield source
+                yield from [source] * all(source not in others for others in searches.values())
                 continue
             with reading(source), os.scandir(source) as scan:
                 found = sorted((entry.name, entry.path, entry.is_dir()) for entry in scan)
@@ -84,16 +117,25 @@ class Finder:
             if triggers and all(_stem(name) in _GENERIC for name in triggers):
                 yield source  # it is itself one trigger's folder
                 triggers = []
+            self._searches |= (
+                held := pycbc_searches(path for name, path, _ in found if name.endswith(".hdf"))
+            )
             chosen = set(triggers)
-            yield from (path for name, path, is_dir in found if is_dir or name in chosen)
+            yield from (path for name, path, is_dir in found if is_dir or name in chosen or path in held)
 
     def entries(self, item: str) -> Iterator[Entry]:
         """Only a manifest that cannot be read raises InputError. Other problems go with their entry."""
         path = Path(item)
-        if path.is_dir() or _TRIGGER.fullmatch(path.name):
-            found = _in_item(Entry("", item), self.shared)
+        self.forget(item)
+        if path.is_dir() or _TRIGGER.fullmatch(path.name) or item in self._searches or is_database(item):
+            found = _in_item(Entry("", item, companions=self._searches.get(item, ())), self.shared)
         else:
-            found = (entry for row in read_manifest(path) for entry in _in_row(row, path, self.shared))
+            rows = _read_rows(item, stamp(item))[0]
+            found = (
+                replace(each, row=(item, mark))
+                for row, mark in rows
+                for each in _in_row(row, path, self.shared)
+            )
         for entry in found:
             yield replace(entry, name=self._unique(entry.name, item))
 
@@ -101,18 +143,21 @@ class Finder:
         """Free the names of an item that has changed or gone, and return them."""
         names = self._names.pop(item, [])
         self._taken -= {name.casefold() for name in names}
+        self._numbers = {} if names else self._numbers
         return names
 
-    def holds(self, name: str) -> bool:
-        return name.casefold() in self._taken
+    def has_room(self, name: str, stage: Stage) -> bool:
+        """Whether a stage's files are safe from the maps of a trigger with a name such as NAME.full."""
+        if clash := stage is not Stage.USUAL and stage.of(name, ".").casefold() in self._taken:
+            log.warning("%s gets no %s map, since another trigger is named %s.%s.", name, stage, name, stage)
+        return not clash
 
     def _unique(self, wanted: str, item: str) -> str:
         """A file name that stays in the output folder, and is distinct even where case is not."""
         safe = re.sub(r"^[.-]|[/\\\x00-\x1f\x7f\ud800-\udfff]", "_", wanted)
         name = safe = safe.encode()[:_NAME_BYTES].decode(errors="ignore")
-        number = 1
         while name.casefold() in self._taken:
-            number += 1
+            number = self._numbers[safe.casefold()] = self._numbers.get(safe.casefold(), 1) + 1
             name = f"{safe}~{number}"
         self._taken.add(name.casefold())
         self._names.setdefault(item, []).append(name)
@@ -121,7 +166,7 @@ class Finder:
 
 def _stem(name: str) -> str:
     match = _TRIGGER.fullmatch(name)
-    return match[1] if match else name
+    return match[1] if match else re.sub(r"\.(hdf5?|h5|db|sql)$", "", name)
 
 
 def _combined(own: Sources, shared: Sources) -> Sources:
@@ -156,12 +201,15 @@ def _in_item(entry: Entry, shared: Sources) -> Iterator[Entry]:
     try:
         if os.path.isdir(path):  # noqa: PTH112 (never raises, whatever the name)
             name = entry.name or path.name
-            trigger, own = _in_folder(path, "strain" in shared or "strain" in entry.sources)
-            if trigger is None:
+            files, own = _in_folder(path, "strain" in shared or "strain" in entry.sources)
+            if not files:
                 return
-            entry = replace(entry, trigger=trigger, sources=_combined(entry.sources, own))
-        entry = replace(entry, name=name, sources=_combined(entry.sources, shared))
-        ids = open_triggers(str(entry.trigger)).ids
+            entry = replace(
+                entry, trigger=files[0], companions=files[1:], sources=_combined(entry.sources, own)
+            )
+        stamps = {file: stamp(file) for file in (str(entry.trigger), *entry.companions)}
+        entry = replace(entry, name=name, sources=_combined(entry.sources, shared), stamps=stamps)
+        ids = open_triggers(entry.trigger, entry.companions).ids
     except Exception as error:
         yield replace(entry, name=name, problem=problem_with(entry.trigger, error))
         return
@@ -172,10 +220,14 @@ def _in_item(entry: Entry, shared: Sources) -> Iterator[Entry]:
         yield from (replace(entry, name=f"{name}-{key}", coinc_id=key) for key in ids)
 
 
-def _in_folder(folder: Path, shared_strain: bool) -> tuple[str | None, Sources]:
-    """The trigger file and the data of a folder. A folder without a trigger is none of our business."""
+def _in_folder(folder: Path, shared_strain: bool) -> tuple[tuple[str, ...], Sources]:
+    """The trigger's files and the data of a folder. A folder without a trigger is none of our business."""
     with reading(folder):
         names = sorted(path.name for path in folder.iterdir() if path.name[0] != "." and not path.is_dir())
+    for coincs, companions in pycbc_searches(
+        str(folder / name) for name in names if name.endswith(".hdf")
+    ).items():
+        return (coincs, *companions), {}
     own: dict[str, tuple[str, ...]] = {}
     for name in names:
         spectrum = _SPECTRUM.fullmatch(name)
@@ -188,10 +240,10 @@ def _in_folder(folder: Path, shared_strain: bool) -> tuple[str | None, Sources]:
     # Without strain, only a coinc can make a map.
     for stem in _GENERIC if shared_strain or "strain" in own else _GENERIC[::-1]:
         if preferred := [name for name in triggers if _stem(name) == stem]:
-            return str(folder / preferred[0]), own
+            return (str(folder / preferred[0]),), own
     if len(triggers) > 1:
         raise InputError(
             f"{folder} holds {len(triggers)} possible triggers. Name one of them trigger.json, trigger.toml "
             "or coinc.xml, or give the folder as a source of its own."
         )
-    return (str(folder / triggers[0]) if triggers else None), own
+    return tuple(str(folder / name) for name in triggers), own

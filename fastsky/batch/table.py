@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from fastsky.batch.states import Stage
 from fastsky.files.atomic import atomic_path
-from fastsky.jobs.ledger import DONE, FIRST, Ledger, Record
+from fastsky.jobs.ledger import DONE, Ledger, Record
 
 FORMAT_VERSION = 1
 TABLE = "table.csv"
@@ -16,28 +17,33 @@ COLUMNS = (
     *("converged", "seconds", "warnings", "error", "format_version", "warning_codes"),
     *("first_map", "first_latency", "latency"),
     *("HasNS", "HasRemnant", "HasMassGap", "HasSSM", "mass1_source", "mass2_source", "chirp_mass_source"),
+    *("full_map", "full_latency"),
 )
 
 
 def write_table(failures: Iterable[Record], ledger: Ledger) -> None:
     """The rows of maps come from the ledger, under a lock, so whichever run writes last misses none."""
     with ledger.holding("/table") as scratch:
-        rows = {record.key: _row(record) for record in failures if record.status != DONE}
-        firsts = {}
+        found = {record.key: _row(record) for record in failures if record.status != DONE}
         for record in ledger.records():
-            result = record.result
-            if not (record.status == DONE and "map" in result and (ledger.output / result["map"]).is_file()):
-                continue
-            if record.key.endswith(FIRST):
-                firsts[record.key.removesuffix(FIRST)] = result
-            else:  # a failure that left the earlier map standing is still told
-                error = rows.get(record.key, {}).get("error") or record.error
-                rows[record.key] = _row(record) | {"error": error}
-        for name, result in firsts.items():
-            row = rows.setdefault(
-                name, {"name": name, "status": "first look", "gps_time": result["gps_time"]}
-            )
-            row |= {"first_map": result["map"], "first_latency": result.get("latency")}
+            if (
+                record.status == DONE
+                and "map" in record.result
+                and (ledger.output / record.result["map"]).is_file()
+            ):
+                # A failure that left the earlier map standing is still told.
+                found[record.key] = _row(record) | {
+                    "error": found.get(record.key, {}).get("error") or record.error
+                }
+        rows = {key: row for key, row in found.items() if "/" not in key}
+        for key in sorted(found.keys() - rows.keys()):
+            (name, stage), other = key.split("/"), found[key]
+            label = "first look" if stage == Stage.FIRST else stage
+            if "map" in other:
+                row = rows.setdefault(name, {"name": name, "status": label, "gps_time": other["gps_time"]})
+                row |= {f"{stage}_map": other["map"], f"{stage}_latency": other.get("latency")}
+            if other["error"] and rows.get(name, {}).get("status") == DONE:
+                rows[name]["error"] = f"{rows[name]['error']} {label.capitalize()}: {other['error']}".lstrip()
         with (
             atomic_path(ledger.output / TABLE, scratch) as draft,
             draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,

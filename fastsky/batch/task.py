@@ -2,37 +2,43 @@
 
 import logging
 import os
+import pickle
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from fastsky.api.results import to_bytes, write_results
-from fastsky.batch.coverage import basis_of
+from fastsky.batch.coverage import coverage_of
+from fastsky.batch.states import Run, Stage
 from fastsky.core.errors import InputError
 from fastsky.core.event import Event, Spectrum, Trigger
 from fastsky.core.gps import format_gps
-from fastsky.core.notices import Notice, collect_warnings, log
+from fastsky.core.notices import Notice, codes_of, collect_warnings, log
 from fastsky.core.runtime import offline
 from fastsky.files.atomic import write_file
+from fastsky.files.paths import stamp
 from fastsky.io.event import read_event
 from fastsky.io.products.summary import summarize
 from fastsky.io.strain.files import named_file
+from fastsky.io.strain.pieces import DamagedFileError
 from fastsky.io.triggers.base import TriggerFile
 from fastsky.io.triggers.read import read_triggers
 from fastsky.io.triggers.simple import SimpleTrigger
-from fastsky.jobs.pool import Turn
+from fastsky.jobs.pool import Slot
 from fastsky.localization import Localization
 from fastsky.models.dominant import known_dominant
 from fastsky.pipeline import localize
-from fastsky.settings import Settings
+from fastsky.settings import Settings, load_settings
+from fastsky.settings.model import ModelSettings
 from fastsky.waveforms import chirp
 from fastsky.waveforms.generate import aligned
 
 SUFFIXES = {"map": ".multiorder.fits", "summary": ".summary.json", "samples": ".samples.hdf5", "plot": ".png"}
+_FIRST_SAMPLES = 200_000  # effective, of a first look: their noise is below what the missing data change
 _MASSES = ("mass1", "mass2", "chirp_mass")
 Files = Mapping[str, tuple[tuple[str | None, str], ...]]  # by flag: (detector or None, absolute path)
 
@@ -45,9 +51,27 @@ class Recipe:
     template: Mapping[str, Any] = field(default_factory=dict)  # overrides
     products: tuple[str, ...] = ("map",)  # keys of SUFFIXES
     overrule: bool = False  # replace a finished map even by one from less data
+    stages: tuple[Stage, ...] = (Stage.USUAL,)  # all that are wanted, in order
+    stage: Stage = Stage.USUAL  # the one that these settings make
 
     def outputs(self, name: str) -> tuple[str, ...]:
-        return tuple(name + SUFFIXES[product] for product in self.products)
+        return tuple(self.stage.of(name, ".") + SUFFIXES[product] for product in self.products)
+
+    def at(self, stage: Stage) -> Self:
+        """The recipe of a stage, from the usual one."""
+        settings = self.settings
+        if stage is Stage.FIRST:
+            samples = min(settings.sampler.effective_samples or _FIRST_SAMPLES, _FIRST_SAMPLES)
+            sampler = replace(settings.sampler, effective_samples=samples)
+            settings = replace(settings, model=ModelSettings(), sampler=sampler)
+        elif stage is Stage.FULL:
+            settings = load_settings("full", settings.changes())
+        return replace(
+            self,
+            settings=settings,
+            stage=stage,
+            products=self.products[: 1 if stage is Stage.FIRST else None],
+        )
 
 
 @dataclass(frozen=True)
@@ -57,33 +81,28 @@ class Task:
     coinc_id: str | None = None
     files: Files = field(default_factory=dict)
     channels: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # of detectors that are left out
     problem: str = ""  # why it cannot run, if that is known already
+    companions: tuple[str, ...] = ()  # the other files of a PyCBC search
     # The rest come from a watcher.
+    run: Run | None = None
     arrived: float | None = None  # when the trigger did, in Unix time
     spectra: Mapping[str, Spectrum] | None = None  # kept current from the frames
     estimated: bool = False  # its spectra, or its event's, are the watcher's own
     event: Event | None = None  # in place of files
-    first: bool = False  # it is a first look
+    kept: Path | None = None  # where the usual stage leaves its task, event and all, for the full one
 
 
-def stamp(path: str | Path) -> str:
-    """Changes when the file does. Empty if there is no such file."""
-    try:
-        status = os.stat(path)  # noqa: PTH116 (called for every frame, so spare the Path)
-    except (OSError, ValueError):
-        return ""
-    return f"{status.st_size} {status.st_mtime_ns}"
-
-
-def open_triggers(path: str) -> TriggerFile:
+def open_triggers(trigger: str | SimpleTrigger, companions: tuple[str, ...] = ()) -> TriggerFile:
     """A file of many coincs is parsed once, not once for each."""
-    return _parse(path, stamp(path))
+    if isinstance(trigger, SimpleTrigger):
+        return trigger
+    return _parse(*((path, stamp(path)) for path in (trigger, *companions)))
 
 
 @lru_cache(maxsize=1)
-def _parse(path: str, _stamp: str) -> TriggerFile:
-    return read_triggers(path)
+def _parse(*stamped: tuple[str, str]) -> TriggerFile:
+    return read_triggers(*(path for path, _ in stamped))
 
 
 def problem_with(trigger: str | SimpleTrigger, error: Exception) -> str:
@@ -132,48 +151,64 @@ def relocate(task: Task, prefix: str) -> Task:
     return replace(
         task,
         trigger=prefix + task.trigger if isinstance(task.trigger, str) else task.trigger,
+        companions=tuple(prefix + path for path in task.companions),
         files={flag: tuple((ifo, prefix + path) for ifo, path in held) for flag, held in task.files.items()},
     )
 
 
-def localize_task(recipe: Recipe, task: Task, turn: Turn) -> dict[str, Any]:
+def localize_task(recipe: Recipe, task: Task, slot: Slot) -> dict[str, Any]:
     """Write the task's files, and return its row."""
+    if task.kept and recipe.stage is Stage.FULL:
+        os.nice(19)  # the watcher pauses it for other maps, but not for its own work
+        task = pickle.loads(task.kept.read_bytes()) if task.kept.exists() else task
     if task.problem:
         raise InputError(task.problem)
     event = task.event or _read(recipe, task)
-    if task.spectra:
-        event = replace(event, spectra=task.spectra)
-    if task.first:
+    event = replace(event, spectra=task.spectra or event.spectra)
+    if recipe.stage is Stage.FIRST:
         event = for_first_look(event)
     settings = recipe.settings
-    run = replace(settings, sampler=replace(settings.sampler, threads=turn.threads))
+    run = replace(settings, sampler=replace(settings.sampler, threads=slot.threads))
     if task.estimated:  # as with any estimate, unsteady noise only warns
         run = replace(run, conditioning=replace(run.conditioning, strict_noise=False))
     localization = localize(event, run)
-    paths = {product: turn.output / (task.name + SUFFIXES[product]) for product in recipe.products}
-    picture = paths.pop("plot", None)
-    write_results(localization, paths.pop("map"), settings=settings, scratch=turn.scratch, **paths)
+    paths = dict(
+        zip(recipe.products, (slot.output / name for name in recipe.outputs(task.name)), strict=True)
+    )
     given = bool(task.files.get("psd") or task.files.get("asd"))
-    row = _row(task, event.trigger.gps_ns, localization) | {
-        "basis": {
-            name: basis_of(event, name, settings.conditioning, psd_given=given)
-            for name in localization.detectors
-        }
+    basis = {
+        name: coverage_of(event, name, settings.conditioning, psd_given=given)
+        for name in localization.detectors
     }
+    row = _row(event.trigger.gps_ns, localization) | {"map": paths["map"].name, "basis": basis}
+    picture = paths.pop("plot", None)
+    write_results(localization, paths.pop("map"), settings=settings, scratch=slot.scratch, **paths)
     if task.arrived is not None:
         row["latency"] = round(time.time() - task.arrived, 3)
+    keep = task.kept if recipe.stage is Stage.USUAL else None
+    if picture or keep:
+        slot.publish(row)
+    if keep:
+        with suppress(OSError):  # the full stage will read the files
+            write_file(keep, pickle.dumps(replace(task, event=event)))
     if picture:
-        turn.publish(row)
         with offline():
-            write_file(picture, to_bytes(localization, "png"), turn.scratch)
+            write_file(picture, to_bytes(localization, "png"), slot.scratch)
     return row
 
 
 def _read(recipe: Recipe, task: Task) -> Event:
-    """The event, without any frames that have expired since the task was planned."""
+    """The event, without any frames that have expired since the task was planned.
+
+    In a watcher a damaged frame fails a run that is not overdue, as it may be half-written, and no other.
+    """
     with collect_warnings() as notes:
-        file = open_triggers(task.trigger) if isinstance(task.trigger, str) else task.trigger
-    files = planned = task.files
+        file = open_triggers(task.trigger, task.companions)
+    files = {
+        flag: held
+        for flag, held in task.files.items()
+        if (flag, recipe.stage) != ("calibration", Stage.FIRST)
+    }
     while True:
         try:
             event = read_event(
@@ -185,22 +220,29 @@ def _read(recipe: Recipe, task: Task) -> Event:
                 coinc_id=task.coinc_id,
             )
             break
-        except InputError:
-            left = tuple(frame for frame in files.get("strain", ()) if os.path.lexists(frame[1]))
+        except InputError as error:
+            damaged = error.path if task.run and isinstance(error, DamagedFileError) else None
+            left = tuple(
+                each for each in files.get("strain", ()) if os.path.lexists(each[1]) and each[1] != damaged
+            )
             if not 0 < len(left) < len(files.get("strain", ())):
                 raise
-            files = {**files, "strain": left}
-    if files is not planned:
-        names = {ifo or named_file(Path(path)).detector for ifo, path in planned["strain"]}
-        for name in sorted(filter(None, names - event.strain.keys())):
-            notes.append(Notice.of("detector-left-out", f"{name} is left out: its frames have expired."))
-    return replace(event, warnings=(*task.warnings, *notes, *event.warnings))
+            notes += [Notice.of("damaged-frame", str(error))] * bool(damaged)
+            files["strain"] = left
+    dropped = set(task.files.get("strain", ())) - set(files.get("strain", ()))
+    names = {ifo or named_file(Path(path)).detector or "" for ifo, path in dropped} - {"", *event.strain}
+    lacking = [f"{name} is left out: its frames have expired or are damaged." for name in sorted(names)]
+    left_out = [Notice.of("detector-left-out", each) for each in (*task.warnings, *lacking)]
+    event = replace(event, warnings=(*left_out, *notes, *event.warnings))
+    if task.run and not task.run.overdue and "damaged-frame" in codes_of(event.warnings):
+        raise InputError("A frame is damaged or unfinished.")
+    return event
 
 
-def _row(task: Task, gps_ns: int, localization: Localization) -> dict[str, Any]:
+def _row(gps_ns: int, localization: Localization) -> dict[str, Any]:
     summary = summarize(localization)
+    measured = "source" in summary and "no-signal" not in summary["warning_codes"]  # or they are the prior
     return {
-        "map": task.name + SUFFIXES["map"],
         "id": summary["id"],
         "gps_time": format_gps(gps_ns),
         "detectors": " ".join(summary["detectors"]),
@@ -210,8 +252,8 @@ def _row(task: Task, gps_ns: int, localization: Localization) -> dict[str, Any]:
         "distance_mpc": summary["distance_mpc"]["mean"],
         "distance_std_mpc": summary["distance_mpc"]["std"],
         "seconds": summary["seconds"]["total"],
-        **summary.get("properties", {}),
-        **{f"{name}_source": summary["source"][name]["median"] for name in _MASSES if "source" in summary},
+        **(summary.get("properties", {}) if measured else {}),
+        **{f"{name}_source": summary["source"][name]["median"] for name in _MASSES if measured},
         "warning_codes": " ".join(summary["warning_codes"]),
         **{
             key: summary[key]

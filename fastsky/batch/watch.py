@@ -1,300 +1,285 @@
-"""A resident batch, which localizes triggers as they appear.
+"""A resident batch. It tells each trigger's state what happens, and does what that state says."""
 
-It polls. Notifications from the kernel would miss files written by other machines, and one look at a
-folder's modification time every few milliseconds costs next to nothing.
-"""
-
+import errno
 import gc
 import os
 import sys
 import time
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import NoReturn
 
-from fastsky.batch.chores import Chore, Errand
 from fastsky.batch.feed import Feed
-from fastsky.batch.first_look import FirstLooks, first_recipe
-from fastsky.batch.plan import Planned, Planner
+from fastsky.batch.first_look import FirstLook, given_spectra
+from fastsky.batch.housekeeping import BackgroundCall, Throttled
+from fastsky.batch.inbox import Inbox, arrival
+from fastsky.batch.plan import Planner
 from fastsky.batch.run import remarks
-from fastsky.batch.sources import Entry, Finder
+from fastsky.batch.sources import Entry, Finder, is_outdated
+from fastsky.batch.states import (
+    INTERRUPTED,
+    Arrived,
+    Computed,
+    Event,
+    Offered,
+    Overdue,
+    Published,
+    Run,
+    Stage,
+    TriggerState,
+    Verb,
+)
 from fastsky.batch.table import write_table
-from fastsky.batch.task import Recipe, Task, localize_task, stamp
-from fastsky.conditioning.segment import needed_span
+from fastsky.batch.task import Recipe, localize_task
 from fastsky.core.errors import InputError
-from fastsky.core.gps import whole_seconds
 from fastsky.core.notices import log
 from fastsky.core.runtime import return_freed_memory
-from fastsky.io.strain.files import named_file
-from fastsky.jobs.ledger import DONE, FAULT, Job, Ledger, Record
-from fastsky.jobs.pool import Pool
+from fastsky.core.streams import forgive_errors
+from fastsky.jobs.ledger import DONE, Job, Ledger, Record, digest
+from fastsky.jobs.pool import Result, WorkerPool
 
-_TICK = 0.004  # seconds between looks at the sources' modification times
-_STILL = 1.0  # seconds for which an item must rest, if its format cannot show that it is whole
-_WHOLE = (".json", ".xml", ".gz")  # cut short, these do not parse
+_TICK = 0.004  # seconds between looks at the sources and the frames
+_NEWS = 300.0  # seconds for which a trigger that has its usual map still gets a first look
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_REST = 1.0  # seconds until an interrupted run is tried again
 
 
 @dataclass
-class _Pending:
-    """A trigger without a verdict."""
+class _Watched:
+    """A trigger's state, and what the watcher needs in order to serve its latest version."""
 
-    item: str
     entry: Entry
+    state: TriggerState
+    news: bool  # it has come or changed while we watched, so its paths are printed whoever makes them
     arrived: float  # Unix time
-    seen: float  # on the monotonic clock, as is `due`
-    job: Job | None = None  # as last tried
-    failure: Record | None = None  # of that try: a file may just have been half-written
+    seen: float = field(default_factory=time.monotonic)
+    kept: Path | None = None  # see `Task`
+    look: FirstLook | None = None  # unless the trigger is old, or cannot be read
+    records: dict[Stage, Record] = field(default_factory=dict)
+    touched: bool = False  # its item was read again meanwhile, so it needs another look when it settles
+    rests_until: float = 0.0
     due: float = 0.0  # when to plan it again, if the feed does not change
-    version: int = -1
+    feed_version: int = -1
 
 
 class Watcher:
-    def __init__(
-        self, finder: Finder, recipe: Recipe, ledger: Ledger, exits: ExitStack, wait: float, first_look: bool
-    ) -> None:
+    def __init__(self, finder: Finder, recipe: Recipe, ledger: Ledger, exits: ExitStack, wait: float) -> None:
         """`exits` stops its processes, and writes the table a last time."""
         self._finder, self._recipe, self._ledger, self._wait = finder, recipe, ledger, wait
-        self._source_stamps: list[str] = []
-        self._read: dict[str, object] = {}  # each item's state when it was last read
-        self._recent: dict[str, tuple[object, float]] = {}  # items that changed lately: state, since when
-        self._pending: dict[str, _Pending] = {}
+        self._entries: dict[str, Entry] = {}
+        self._active: dict[str, _Watched] = {}  # those that have not settled
         self._failures: dict[str, Record] = {}
-        self._printed: set[str] = set()  # pending triggers whose paths are out
-        self._table_is_old = True
-        self._complaint = ""
-        self._rescan = Chore(partial(self._scan, everything=True), 2.0)  # finds files rewritten in place
-        self._reread = Chore(self._follow_recent, 0.02)
-        self._trim = Chore(return_freed_memory, 10.0)
-        self._table = Errand(self._write_table)
-        self._exits = exits
+        self._versions, self._started, self._complaint = count(1), time.time(), ""
+        self._changes, self._tabled = 1, 0  # the table is old while they differ
+        self._inbox = Inbox(finder, wait, self._arrive, self._complain)
+        self._idle = Throttled(self._tidy, 10.0)
+        self._table = BackgroundCall(self._write_table, self._table_written)
         exits.callback(self._write_table)
-        exits.callback(self._table.recall)
-        self._pool = self._new_pool(recipe)
-        quick = self._new_pool(first_recipe(recipe)) if first_look else None
-        self._feed = self._exits.enter_context(closing(Feed(finder.shared, recipe.settings, hold=first_look)))
-        self._planner = Planner(recipe, finder.shared, self._feed.listings)
-        self._looks = FirstLooks(recipe, finder.shared, ledger, quick, self._feed) if quick else None
-        self._paused = False
+        exits.callback(self._table.cancel)
+        # Frames may expire before the full stage's turn, so the usual stage leaves it a copy of its event.
+        self._kept = (
+            exits.enter_context(ledger.holding(os.urandom(9).hex())) if Stage.FULL in recipe.stages else None
+        )
+        self._pools: dict[Stage, WorkerPool] = {}
+        for stage in recipe.stages:
+            work, cores = partial(localize_task, recipe.at(stage)), recipe.settings.sampler.threads
+            self._pools[stage] = exits.enter_context(WorkerPool(work, ledger, cores, pausable=True))
+        self._tidy()
+        hold = Stage.FIRST in recipe.stages
+        self._feed = exits.enter_context(closing(Feed(finder.shared, recipe.settings, hold=hold)))
+        self._planners = {
+            stage: Planner(recipe.at(stage), finder.shared, self._feed.listings) for stage in recipe.stages
+        }
 
     def step(self) -> None:
-        stamps = [stamp(source) for source in self._finder.sources]
-        # A folder's time moves in steps of some milliseconds, so two arrivals can share one.
-        if stamps != self._source_stamps or any(_age(source) < 3 * _TICK for source in self._finder.sources):
-            self._source_stamps = stamps
-            self._scan(everything=False)
-        self._reread()
+        self._inbox.follow()
         self._feed.follow()
-        if self._step_first_looks():
+        self._offer_first_looks()
+        if self._work(Stage.FIRST):
             return
-        self._feed.keep_up(hurry=any(not pending.job for pending in self._pending.values()))
-        self._rescan()
-        self._advance()
-        if self._step_first_looks():
+        self._feed.keep_up(hurry=any(each.state.wants(Stage.USUAL) for each in self._active.values()))
+        self._inbox.rescan()
+        self._offer_files()
+        if self._work(Stage.FIRST):
             return
-        for record in self._pool.step(_TICK):
-            self._receive(record)
-        if not self._pending:
-            self._trim()
         self._table.collect()
-        if self._table_is_old and self._table.send(1.0):
-            self._table_is_old = False
+        if self._changes != self._tabled:
+            self._table.start(1.0)
+        if not (self._work(Stage.USUAL) or self._work(Stage.FULL)):
+            self._idle()
+            sys.stdout.flush()  # lines that a full pipe or disk would not take
+            sys.stderr.flush()
+            time.sleep(_TICK)
 
-    def _new_pool(self, recipe: Recipe) -> Pool:
-        pool = Pool(
-            partial(localize_task, recipe), self._ledger, recipe.settings.sampler.threads, self._announce
-        )
-        self._exits.enter_context(pool).start_workers()
-        return pool
-
-    def _step_first_looks(self) -> bool:
-        """Whether one is being made. Until it is done, everything else stands still."""
-        if not self._looks:
-            return False
-        self._looks.start_ready()
-        pool = self._looks.pool
-        if pool.waiting or pool.running:
-            for record in pool.step(_TICK if self._paused else 0):
-                self._looks.receive(record)
-        if self._paused != bool(pool.running):
-            self._paused = not self._paused
-            self._pool.pause(self._paused)
-        return self._paused
-
-    def _announce(self, record: Record) -> None:
-        print(self._ledger.output / record.result["map"], flush=True)
-        self._printed |= {record.key} & self._pending.keys()
-        self._table_is_old = True
-
-    def _write_table(self) -> None:
-        write_table(self._failures.values(), self._ledger)
-
-    def _scan(self, everything: bool) -> None:
-        try:
-            items = list(self._finder.items())
-        except InputError as error:
-            self._complain(error)
+    def _arrive(self, name: str, entry: Entry | None) -> None:
+        watched, changed = self._active.get(name), entry != self._entries.pop(name, None)
+        if entry:
+            self._entries[name] = entry
+        if watched and not changed:  # as when another row of its manifest is edited
+            watched.touched = True
             return
-        for item in self._read.keys() - set(items):
-            del self._read[item]
-            self._drop(item)
-        self._look([item for item in items if everything or item not in self._read])
-
-    def _follow_recent(self) -> None:
-        self._look(list(self._recent))
-
-    def _look(self, items: list[str]) -> None:
-        """Read each item that has changed and seems whole."""
-        for item in items:
-            now, (state, age) = time.monotonic(), _state(item)
-            if state == self._read.get(item) or not state:
-                if now - self._recent.get(item, (None, now))[1] > self._wait + _STILL:
-                    del self._recent[item]
-                continue
-            if self._recent.get(item, (None,))[0] != state:
-                self._recent[item] = state, now - max(age, 0)  # the writer's clock may be ahead of ours
-            if item.lower().endswith(_WHOLE) or now - self._recent[item][1] >= _STILL:
-                if item in self._read:
-                    self._drop(item)
-                self._read[item] = state
-                try:
-                    for entry in self._finder.entries(item):
-                        self._add(_Pending(item, entry, _arrival(entry, item), now))
-                except InputError as error:
-                    self._complain(error)
-
-    def _add(self, pending: _Pending) -> None:
-        name = pending.entry.name
-        self._pending[name] = pending
-        if self._looks and not self._finder.holds(f"{name}.first"):
-            self._looks.add(pending.entry, pending.arrived)
-
-    def _drop(self, item: str) -> None:
-        for name in self._finder.forget(item):
-            self._forget(name)
-            self._table_is_old |= self._failures.pop(name, None) is not None
-
-    def _forget(self, name: str, *, mapped: bool = False) -> None:
-        self._pending.pop(name, None)
-        self._printed.discard(name)
-        if self._looks:
-            self._looks.drop(name, mapped=mapped)
-
-    def _advance(self) -> None:
-        """Start the triggers whose data have come, and give up on those that are out of time."""
-        started = time.monotonic()
-        for pending in sorted(self._pending.values(), key=lambda pending: (pending.due, -pending.seen)):
-            now = time.monotonic()
-            if now > started + _TICK:
-                break  # a first look may be waiting
-            if (pending.failure or not pending.job) and (
-                now >= pending.due or pending.version != self._feed.version
-            ):
-                self._consider(pending)
-                pending.due, pending.version = (
-                    now + max(0.02, 30 * (time.monotonic() - now)),
-                    self._feed.version,
-                )
-
-    def _consider(self, pending: _Pending) -> None:
-        name, failure, late = pending.entry.name, pending.failure, self._is_late(pending)
-        planned = self._planner.plan(pending.entry)
-        finished = self._ledger.finished(planned.job)
-        if finished and not (planned.complete or late) and time.time() < pending.arrived + self._wait:
-            return  # made from part of the data, by cron perhaps: the rest may yet come
-        if not finished:
-            if failure and failure.inputs == planned.job.inputs and not (late and failure.status == FAULT):
-                if late:
-                    self._conclude(failure)
-                return
-            if not (planned.complete or late):  # a fault gets one more try at the deadline
-                return
-        task = self._task(planned, pending.arrived)
-        if self._looks:
-            self._looks.offer(task, name)
-        if finished:
-            self._forget(name)
-        else:
-            pending.job, pending.failure = replace(planned.job, payload=task), None
-            self._pool.waiting.appendleft(pending.job)  # news goes before a backlog
-
-    def _is_late(self, pending: _Pending) -> bool:
-        return time.monotonic() >= pending.seen + self._wait and self._feed.listed >= pending.seen
-
-    def _task(self, planned: Planned, arrived: float) -> Task:
-        """With the feed's spectra, if it has them, and then only the frames around the signal."""
-        task: Task = replace(planned.job.payload, arrived=arrived)
-        files = task.files
-        if not (planned.trigger and files.get("strain")) or files["psd"] or files["asd"]:
-            return task
-        listings = self._feed.listings.values()
-        frames = {(ifo, path): named_file(Path(path)) for ifo, path in files["strain"]}
-        running = self._feed.spectra(planned.trigger, clean=True)
-        names = {file.detector or ifo for (ifo, _), file in frames.items()}
-        if not (
-            names <= running.keys()
-            and all(any(path in each.files for each in listings) for _, path in frames)
-        ):
-            return task
-        span = whole_seconds(*needed_span(planned.trigger, self._recipe.settings.conditioning, have_psd=True))
-        near = tuple(key for key, file in frames.items() if file.overlaps(span))
-        spectra = {name: running[name].spectrum for name in running if name in names}
-        return (
-            replace(task, files={**files, "strain": near}, spectra=spectra, estimated=True) if near else task
+        if watched:
+            watched.touched = False
+            self._handle(watched, Arrived(next(self._versions), ()))
+        self._changes += sum(bool(self._failures.pop(stage.of(name), None)) for stage in Stage)
+        if not entry:
+            return
+        arrived = arrival(entry)
+        watched = self._active[name] = _Watched(
+            entry, TriggerState(), changed and arrived > self._started, arrived
         )
+        stages = tuple(stage for stage in self._recipe.stages if self._finder.has_room(name, stage))
+        self._handle(watched, Arrived(next(self._versions), stages))
+        watched.kept = self._kept and self._kept / str(watched.state.version)
+        if Stage.FIRST in stages and not self._is_old(watched):
+            with suppress(Exception):  # the usual map will report it
+                watched.look = FirstLook(entry, self._recipe, self._finder.shared, self._feed)
 
-    def _receive(self, record: Record) -> None:
-        pending = self._pending.get(record.key)
-        self._table_is_old = True
-        if not pending or not pending.job or any(job is pending.job for job in self._pool.waiting):
-            return  # its files changed while it ran
-        if record.status == DONE or self._is_late(pending):
-            self._conclude(record)
-        else:
-            pending.failure = record
+    def _is_old(self, watched: _Watched) -> bool:
+        usual = self._ledger.output / self._recipe.outputs(watched.entry.name)[0]
+        return time.time() - watched.arrived > _NEWS and usual.exists()
 
-    def _conclude(self, record: Record) -> None:
-        self._table_is_old = True
+    def _offer_first_looks(self) -> None:
+        """From SNR series or from the feed, which are there before the usual map's files."""
+        now = time.monotonic()
+        for watched in [each for each in self._active.values() if each.look and now >= each.rests_until]:
+            look, wants = watched.look, partial(watched.state.wants, Stage.FIRST)
+            if look and wants() and not watched.state.overdue and (found := look.ready(wants)):
+                job = self._planners[Stage.FIRST].job(watched.entry, found[1], look.trigger.gps_ns)
+                self._offer(watched, Stage.FIRST, job, found[0], True)
+
+    def _offer_files(self) -> None:
+        started = time.monotonic()
+        waiting = [each for each in self._active.values() if any(map(each.state.wants, Stage))]
+        for watched in sorted(waiting, key=lambda each: (each.due, -each.seen)):
+            if (now := time.monotonic()) > started + _TICK:
+                break  # a first look may be waiting
+            if now >= watched.rests_until and (
+                now >= watched.due or watched.feed_version != self._feed.version
+            ):
+                if now >= watched.seen + self._wait and self._feed.listed >= watched.seen:
+                    self._handle(watched, Overdue(watched.state.version))
+                self._plan(watched)
+                watched.due = now + max(0.02, 30 * (time.monotonic() - now))
+                watched.feed_version = self._feed.version
+
+    def _plan(self, watched: _Watched) -> None:
+        planned = self._planners[Stage.USUAL].plan(watched.entry)
+        if is_outdated(planned.job):
+            return  # the inbox is about to find that too
+        # A map that cron made from part of the data is not the last word while the rest may yet come.
+        finished = self._ledger.finished(planned.job)
+        complete = planned.complete or bool(finished and time.time() > watched.arrived + self._wait)
+        if not (complete or watched.state.overdue or watched.state.wants(Stage.FULL)):
+            return
+        task, data = self._feed.with_spectra(planned.job.payload, planned.trigger), digest(planned.job.inputs)
+        for stage in filter(watched.state.wants, Stage):
+            job = self._planners[stage].job(
+                watched.entry, task, planned.job.terms["gps_ns"], planned.job.inputs
+            )
+            if stage is Stage.FIRST and finished and self._is_old(watched):
+                self._handle(watched, Offered(stage, data, complete, finished=True))
+            else:
+                self._offer(watched, stage, job, data, complete)
+
+    def _offer(self, watched: _Watched, stage: Stage, job: Job, data: str, complete: bool) -> None:
+        finished = (
+            self._ledger.finished(job) if complete or watched.state.overdue or stage is Stage.FULL else None
+        )
+        if finished and watched.news:
+            self._note(watched, stage, finished)
+        self._handle(watched, Offered(stage, data, complete, bool(finished)), job)
+
+    def _work(self, stage: Stage) -> bool:
+        """Whether this stage has a job running. While it has, the later stages stand still."""
+        if not (pool := self._pools.get(stage)):
+            return False
+        pool.pause(False)
+        for timeout in (0, _TICK):
+            for result in pool.step(timeout) if pool.waiting or pool.running else ():
+                record, task = result.record, result.job.payload
+                if no_room := record.result.get("errno") in _NO_ROOM:
+                    self._complain(f"{record.error}. The watcher will try again.")
+                outcome = INTERRUPTED if no_room or is_outdated(result.job) else record.status
+                self._handle(self._active[task.name], Computed(task.run, outcome), result=result)
+            if not (timeout or pool.running):
+                return False
+            for later in self._recipe.stages[self._recipe.stages.index(stage) + 1 :]:
+                self._pools[later].pause(True)
+        return True
+
+    def _handle(
+        self, watched: _Watched, event: Event, job: Job | None = None, result: Result | None = None
+    ) -> None:
+        """Pass an event to a trigger's state and do what it says, with the job or the result in question."""
+        name, kept = watched.entry.name, watched.kept
+        if isinstance(event, Computed):
+            watched.due, watched.rests_until = 0.0, time.monotonic() + _REST * (event.outcome == INTERRUPTED)
+        for verb, run in watched.state.handle(event):
+            if verb is Verb.START and job:
+                task = replace(job.payload, run=run, arrived=watched.arrived, kept=kept)
+                self._pools[run.stage].submit(
+                    replace(job, payload=task), urgent=True
+                )  # news before a backlog
+            elif verb is Verb.CANCEL:
+                self._pools[run.stage].cancel(run.stage.of(name))
+            elif verb is Verb.PUBLISH and result:
+                self._publish(watched, run, result)
+            elif verb is Verb.REPORT and run.stage in watched.records:
+                for line in remarks(watched.records[run.stage]):
+                    print(line, file=sys.stderr)
+        if watched.state.settled and self._active.get(name) is watched:
+            del self._active[name]
+            if kept:
+                kept.unlink(missing_ok=True)
+            if watched.touched:
+                self._arrive(name, watched.entry)
+
+    def _publish(self, watched: _Watched, run: Run, result: Result) -> None:
+        try:
+            record = self._pools[run.stage].store(result)
+        except OSError as error:
+            self._complain(f"{error}. The watcher will try again.")
+            self._handle(watched, Computed(run, INTERRUPTED))
+            return
+        self._note(watched, run.stage, record)
+        if result.final:
+            self._handle(watched, Published(run, record.status))
+
+    def _note(self, watched: _Watched, stage: Stage, record: Record) -> None:
         if record.status != DONE:
             self._failures[record.key] = record
-        elif record.key not in self._printed and not record.attempt:
-            self._announce(record)  # another run has made it
-        self._forget(record.key, mapped=record.status == DONE)
-        for line in remarks(record):
-            print(line, file=sys.stderr)
+        elif not (record.attempt or stage in watched.records):
+            print(self._ledger.output / record.result["map"], flush=True)
+        watched.records[stage] = record
+        self._changes += 1
 
-    def _complain(self, error: InputError) -> None:
-        if str(error) != self._complaint:
-            self._complaint = str(error)
-            log.warning("%s", error)
+    def _write_table(self) -> int | OSError:
+        try:
+            write_table(self._failures.values(), self._ledger)
+        except OSError as error:
+            return error
+        return self._changes
 
+    def _table_written(self, result: int | OSError) -> None:
+        if isinstance(result, OSError):
+            self._complain(f"{result}. The watcher will try again.")
+        else:
+            self._tabled, self._complaint = result, ""
 
-def _age(path: str) -> float:
-    """Seconds since a file changed; infinite if it is gone or dated in the future."""
-    with suppress(OSError):
-        if (age := time.time() - Path(path).stat().st_mtime) > -_TICK:
-            return age
-    return float("inf")
+    def _tidy(self) -> None:
+        return_freed_memory()
+        for pool in self._pools.values():
+            with suppress(OSError):  # a job will ask again
+                pool.start_workers()
 
-
-def _arrival(entry: Entry, item: str) -> float:
-    """When the trigger's file got its name or its content, whichever was later."""
-    with suppress(OSError, ValueError):
-        return min(
-            Path(entry.trigger if isinstance(entry.trigger, str) else item).stat().st_ctime, time.time()
-        )
-    return time.time()
-
-
-def _state(item: str) -> tuple[dict[str, str], float]:
-    """The stamps of an item's files, and the seconds since the latest change."""
-    paths = [item]
-    with suppress(OSError), os.scandir(item) as scan:
-        paths += [entry.path for entry in scan]
-    stamps = {path: mark for path in paths if (mark := stamp(path))}
-    latest = max((int(mark.split()[1]) for mark in stamps.values()), default=0)
-    return stamps, (time.time_ns() - latest) / 1e9
+    def _complain(self, problem: object) -> None:
+        if str(problem) != self._complaint:
+            self._complaint = str(problem)
+            log.warning("%s", problem)
 
 
 def _warm_up() -> None:
@@ -314,14 +299,18 @@ def _warm_up() -> None:
     map_bytes(localize(event, load_settings(None, {"sampler": {"effective_samples": 20_000}})))
 
 
-def watch(finder: Finder, recipe: Recipe, ledger: Ledger, wait: float, first_look: bool = False) -> NoReturn:
+def watch(finder: Finder, recipe: Recipe, ledger: Ledger, wait: float) -> NoReturn:
     """Run until a signal stops us."""
     Planner(recipe, finder.shared).check_shared(("psd", "asd", "calibration"))  # frames may be yet to come
+    for name in ("stdout", "stderr"):
+        forgive_errors(name, blocking=False)
     _warm_up()
+    with suppress(InputError):  # each trigger will report it
+        given_spectra(finder.shared)
     gc.collect()
     gc.freeze()  # a later collection would give each worker its own copy of every object
     with ExitStack() as exits:
-        watcher = Watcher(finder, recipe, ledger, exits, wait, first_look)
+        watcher = Watcher(finder, recipe, ledger, exits, wait)
         log.info("Watching %s", ", ".join(finder.sources))
         while True:
             watcher.step()

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from fastsky.cli.options import FILE, F, parse_options, shared_options, split_commas
+from fastsky.cli.options import FILE, F, parse_options, set_option, shared_options, split_commas
 from fastsky.core.errors import InputError
 from fastsky.core.runtime import quick_imports
 
@@ -48,9 +49,21 @@ def batch_options(function: F) -> F:
 @click.option(
     "--first-look", is_flag=True, help="With --watch: write NAME.first.multiorder.fits as early as possible."
 )
+@click.option(
+    "--then",
+    type=click.Choice(["full"], case_sensitive=False),
+    help="After the usual map, write the full posterior's as NAME.full.multiorder.fits.",
+)
 @shared_options
+@set_option
 def command(
-    sources: tuple[str, ...], output: str, watch: bool, wait: float | None, first_look: bool, **options: Any
+    sources: tuple[str, ...],
+    output: str,
+    watch: bool,
+    wait: float | None,
+    first_look: bool,
+    then: str | None,
+    **options: Any,
 ) -> int:
     """Make a map for each trigger in SOURCE, and one table. A rerun does only what is missing or changed.
 
@@ -68,19 +81,23 @@ def command(
     if first_look and not watch:
         raise click.UsageError("--first-look goes with --watch.")
     with quick_imports():
-        from fastsky.batch.run import batch_workload, run_batch
+        from fastsky.batch.run import run_batch
+        from fastsky.batch.states import Stage
+        from fastsky.batch.succession import MapLedger
         from fastsky.batch.table import TABLE
-        from fastsky.jobs.ledger import Ledger
 
     finder, recipe = parse_batch(sources, output, options)
-    with Ledger(Path(output)) as ledger:
+    wanted = {Stage.FIRST: first_look, Stage.USUAL: True, Stage.FULL: then}
+    recipe = replace(recipe, stages=tuple(stage for stage in Stage if wanted[stage]))
+    if then:
+        recipe.at(Stage.FULL)  # settings that do not suit it are refused now, and not after the usual maps
+    with MapLedger(Path(output)) as ledger:
         if watch:
             from fastsky.batch.watch import watch as stay
 
-            stay(finder, recipe, ledger, 30 if wait is None else wait, first_look)
-        workload = batch_workload(finder, recipe, ledger)
-        failures = run_batch(workload, ledger, recipe.settings.sampler.threads)
-    table, total = Path(output, TABLE), len(workload.jobs)
+            stay(finder, recipe, ledger, 30 if wait is None else wait)
+        total, failures = run_batch(finder, recipe, ledger)
+    table = Path(output, TABLE)
     if sys.stdout.isatty():  # under cron, any output is a mail
         click.echo(f"{total - len(failures)} of {total} triggers have maps. Table: {table}")
     return verdict(failures, f"of {total} triggers failed. See {table}.")
@@ -99,7 +116,7 @@ def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) ->
         raise InputError(f"--also {unknown} is unknown. Choose from summary, samples and plot.")
     overrule = bool(options.pop("replace", None))
     choices = parse_options(options)
-    ignore = [output, f"{output}/condor", f"{output}/stale", *filter(None, [options["config"]])]
+    ignore = [output, f"{output}/condor", f"{output}/stale", *choices.config_files]
     finder = Finder(sources, choices.sources, ignore)
     if Path(output).is_dir():
         check_outputs({"the table": Path(output, TABLE)}, sources)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastsky import __version__
-from fastsky.cli.options import FILE, parse_options, prior_options, run_options
+from fastsky.cli.options import FILE, parse_options, prior_options, run_options, set_option
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log
 from fastsky.core.runtime import quick_imports
@@ -99,6 +99,7 @@ def _level(_ctx: click.Context, _parameter: click.Parameter, text: str | None) -
 @click.option("--pycbc-sample", default="foreground", metavar="NAME", help="The group of PyCBC's coincs.")
 @click.option("-l", "--loglevel", callback=_level, metavar="LEVEL", help="A name or a number, as in Python.")
 @run_options
+@set_option
 @click.version_option(__version__, message="fastsky %(version)s")
 @click.pass_context
 def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options: Any) -> int:
@@ -127,7 +128,7 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
     more, spectra = (spectra, []) if is_hdf5(coinc) else ([], spectra)
     file = read_triggers(coinc, *more, sample=options["pycbc_sample"])
     keys = list(dict.fromkeys(map(file.select, options["coinc_event_id"]))) or file.ids
-    _check_disabled(file, keys, settings.input.disable_detectors)
+    _check_disabled(file, settings.input.disable_detectors)
     make_folder(output)
     if options["condor_submit"]:
         return _submit(ctx.meta[_ARGUMENTS], keys, Path(output))
@@ -163,10 +164,10 @@ def _with_own_flags(message: str) -> str:
     return f"{message}{second} Only fastsky localize takes {' and '.join(lacking)}."
 
 
-def _check_disabled(file: "TriggerFile", keys: Sequence[str], disabled: Sequence[str]) -> None:
-    """Disabling only detectors that are absent is most likely a slip."""
+def _check_disabled(file: "TriggerFile", disabled: Sequence[str]) -> None:
+    """Disabling only detectors that are absent from the whole file is most likely a slip."""
     present: set[str] = set()
-    for key in keys if disabled else ():
+    for key in file.ids if disabled else ():
         with suppress(InputError):  # reported when its turn comes
             present.update(file.trigger(key).singles)
         if present.intersection(disabled):

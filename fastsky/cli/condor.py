@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from fastsky.cli.assignments import names_a_setting
 from fastsky.cli.batch import batch_options, parse_batch, verdict
 from fastsky.cli.options import FILE, shared_options
 from fastsky.core.errors import InputError
@@ -19,15 +20,25 @@ if TYPE_CHECKING:
     from fastsky.jobs.dag import Plan
 
 
+def _queued_campaign(*arguments: Any) -> Any:
+    from fastsky.validation.workload import queued_campaign  # slow to import, and a batch has no need of it
+
+    return queued_campaign(*arguments)
+
+
 def _run_node(ctx: click.Context, _parameter: click.Parameter, node: str | None) -> None:
     """What the DAG's jobs run, each in its own folder."""
     if node is None or ctx.resilient_parsing:
         return
+    from fastsky.batch.run import queued_batch
+    from fastsky.batch.succession import MapLedger
     from fastsky.jobs import parts
 
+    loaders: parts.Loaders = {"trigger": queued_batch, "event": _queued_campaign}
     if node == "part":
-        ctx.exit(verdict(parts.run_part(Path()), "failed in this part."))
-    failures, passed = parts.merge(Path())
+        ctx.exit(verdict(parts.run_part(Path(), loaders), "failed in this part."))
+    with MapLedger(Path.cwd().parent) as ledger:
+        failures, passed = parts.merge(Path(), ledger, loaders)
     ctx.exit(verdict(failures, f"failed. The other results are in {Path.cwd().parent}.") or int(not passed))
 
 
@@ -58,7 +69,13 @@ def _run_node(ctx: click.Context, _parameter: click.Parameter, node: str | None)
 @click.option(
     "--python", type=FILE, metavar="PATH", help="Python, with fastsky, on the nodes.  [default: this one]"
 )
-@click.option("--set", "commands", multiple=True, metavar="KEY=VALUE", help="A submit command of your own.")
+@click.option(
+    "--set",
+    "commands",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A submit command of your own, or a setting such as prior.max_distance=500.",
+)
 @click.option("--submit", is_flag=True, help="Also submit the DAG.")
 @click.option(
     "--node",
@@ -96,13 +113,14 @@ def command(
     """
     with quick_imports():
         from fastsky.batch.run import batch_workload
+        from fastsky.batch.succession import MapLedger
         from fastsky.jobs.dag import Site, write_dag
-        from fastsky.jobs.ledger import Ledger
         from fastsky.jobs.submit import bindings, check_dag_folder, submit_dag, submit_line
 
     bindings("htcondor2.dags")
     check_dag_folder(Path(output, "condor"))
-    own = _commands(commands, accounting_group)
+    options["set"] = tuple(filter(names_a_setting, commands))
+    own = _commands([text for text in commands if not names_a_setting(text)], accounting_group)
     site = Site(per_job, not shared_filesystem, retries, _python(python, own), own)
     if campaign is None:
         if events or analyses or data:
@@ -120,7 +138,7 @@ def command(
         for unknown in sorted(set(analyses) - loaded.analyses.keys()):
             raise InputError(f"{campaign} has no analysis {unknown!r}. It has {', '.join(loaded.analyses)}.")
         workload_in = partial(campaign_workload, loaded.only(analyses, events))
-    with Ledger(Path(output)) as ledger, ledger.holding("/condor") as scratch:
+    with MapLedger(Path(output)) as ledger, ledger.holding("/condor") as scratch:
         workload = workload_in(ledger)
         plan = write_dag(workload, ledger, site, scratch)
         if plan is None:
@@ -148,7 +166,7 @@ def _python(given: str | None, commands: dict[str, str]) -> str:
     raise InputError(f"--python {given} is not a program here. Give the full path that it has on the nodes.")
 
 
-def _commands(texts: tuple[str, ...], accounting_group: str | None) -> dict[str, str]:
+def _commands(texts: list[str], accounting_group: str | None) -> dict[str, str]:
     commands = {}
     if accounting_group is not None:
         if not re.fullmatch(r"[\w.-]+", accounting_group, re.ASCII):

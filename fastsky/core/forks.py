@@ -1,28 +1,184 @@
-"""Shares work among forked processes: LAL's waveform calls hold Python's lock, so threads would not do."""
+"""The one way to start a child process, and work shared among such children.
+
+Children are forked, so whatever was imported or computed before is paid for once. Threads would not do:
+LAL's waveform calls hold Python's lock, and a frame library can crash.
+"""
 
 import ctypes
 import math
 import mmap
 import os
+import pickle
+import select
 import signal
+import time
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any, NoReturn, Self
 
 import numpy as np
+
+_PR_SET_PDEATHSIG = 1
+_prctl = getattr(ctypes.CDLL(None), "prctl", None)  # only Linux has it
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_LENGTH_BYTES = 8
+_abandoned: list["Child"] = []  # killed, and not yet reaped
+_open_pipes: set["Pipe"] = set()  # a new child closes its copies, or no reader would see its writer end
+
+
+class Pipe:
+    """One end of a two-way link that carries Python objects."""
+
+    def __init__(self, reader: int, writer: int) -> None:
+        self.reader, self.writer = reader, writer
+        _open_pipes.add(self)
+
+    def send(self, value: Any) -> None:
+        """Raises BrokenPipeError if the other process has ended."""
+        content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        left = memoryview(len(content).to_bytes(_LENGTH_BYTES) + content)
+        while left:
+            left = left[os.write(self.writer, left) :]
+
+    def receive(self) -> Any:
+        """Wait for a value. Raises EOFError if the other process has ended."""
+        return pickle.loads(self._read(int.from_bytes(self._read(_LENGTH_BYTES))))
+
+    def close(self) -> None:
+        if self in _open_pipes:
+            _open_pipes.discard(self)
+            os.close(self.reader)
+            os.close(self.writer)
+
+    def _read(self, size: int) -> bytearray:
+        content = bytearray(size)
+        left = memoryview(content)
+        while left:
+            if not (count := os.readv(self.reader, [left])):
+                raise EOFError
+            left = left[count:]
+        return content
+
+
+def readable(pipes: Iterable[Pipe], timeout: float | None) -> list[Pipe]:
+    """Those that hold a value or have ended, after waiting for one at most this many seconds."""
+    by_reader, poll = {pipe.reader: pipe for pipe in pipes}, select.poll()
+    for reader in by_reader:
+        poll.register(reader, select.POLLIN)
+    return [by_reader[reader] for reader, _ in poll.poll(None if timeout is None else 1000 * timeout)]
+
+
+class Child:
+    """A fork that runs `work` on its end of a pipe, and never outlives its parent.
+
+    It ends when `work` does, when it is stopped, or when the thread that made it dies, even by SIGKILL.
+    With `group` it leads a process group, so that `pause` reaches its own children too.
+    """
+
+    def __init__(self, work: Callable[[Pipe], object], *, group: bool = False) -> None:
+        self._group = group
+        self._code: int | None = None
+        _abandoned[:] = [child for child in _abandoned if child.alive()]
+        with ExitStack() as always, ExitStack() as on_failure:
+            # A stop signal that met the parent's handler in the child would run the parent's cleanup there.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+            always.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+            down, up, parent = os.pipe(), os.pipe(), os.getpid()
+            self.pipe, theirs = Pipe(up[0], down[1]), Pipe(down[0], up[1])
+            always.callback(theirs.close)
+            on_failure.callback(self.pipe.close)
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # idle BLAS threads
+                self.pid = os.fork()
+            if not self.pid:
+                _live(work, theirs, parent)
+            on_failure.pop_all()
+            if group:
+                with suppress(OSError):  # it has died already
+                    os.setpgid(self.pid, self.pid)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def pause(self, paused: bool) -> None:
+        self._signal(signal.SIGSTOP if paused else signal.SIGCONT)
+
+    def stop(self) -> int:
+        """Kill it, unless it has ended. Returns what `wait` does."""
+        self._signal(signal.SIGKILL)
+        return self.wait()
+
+    def abandon(self) -> None:
+        """Kill it, without the wait: a large process of low priority can take long to give up its memory."""
+        self._signal(signal.SIGKILL)
+        self.pipe.close()
+        _abandoned.append(self)
+
+    def wait(self) -> int:
+        """Its exit code, or minus the signal that killed it."""
+        self._reap(0)
+        return self._code or 0
+
+    def alive(self) -> bool:
+        self._reap(os.WNOHANG)
+        return self._code is None
+
+    def _reap(self, options: int) -> None:
+        if self._code is None:
+            ended, status = self.pid, 0
+            with suppress(ChildProcessError):  # the caller ignores SIGCHLD
+                ended, status = os.waitpid(self.pid, options)
+            if ended:
+                self._code = os.waitstatus_to_exitcode(status)
+                self.pipe.close()
+
+    def _signal(self, number: int) -> None:
+        if self._code is None:
+            with suppress(ProcessLookupError, PermissionError):  # it has ended
+                os.kill(-self.pid if self._group else self.pid, number)
+
+
+def _live(work: Callable[[Pipe], object], pipe: Pipe, parent: int) -> NoReturn:
+    """The whole life of a child."""
+    code = 1
+    try:
+        _end_with(parent)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent acts on it
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        for other in _open_pipes - {pipe}:
+            other.close()
+        # Some builds of LAL use GNU OpenMP, which in a fork would wait for ever for its threads.
+        with suppress(OSError):
+            ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD).omp_set_num_threads(1)
+        work(pipe)
+        code = 0
+    finally:
+        os._exit(code)  # never run the parent's cleanup
+
+
+def _end_with(parent: int) -> None:
+    def watch() -> NoReturn:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    if not _prctl or _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL):
+        import threading
+
+        threading.Thread(target=watch, daemon=True).start()
+    elif os.getppid() != parent:  # it died before the kernel was asked
+        os._exit(1)
 
 
 def shared_array(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     """Zeros, which a forked process can fill for its parent."""
     count = math.prod(shape)
     return np.frombuffer(mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1)), dtype, count).reshape(shape)
-
-
-def _without_openmp() -> None:
-    """Some builds of LAL use GNU OpenMP, which in a forked process would wait for ever for its threads."""
-    with suppress(OSError):
-        ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD).omp_set_num_threads(1)
 
 
 def for_each(work: Callable[[int], None], count: int, processes: int) -> None:
@@ -32,7 +188,7 @@ def for_each(work: Callable[[int], None], count: int, processes: int) -> None:
     """
     started, done, children = shared_array((count,), bool), shared_array((count,), bool), []
 
-    def take_turns(first: int) -> None:
+    def take_turns(first: int, _pipe: Pipe | None = None) -> None:
         # Each starts at its own place. Two may now and then do the same index, which does no harm.
         for index in [*range(first, count), *range(first - 1, -1, -1)]:
             if not started[index]:
@@ -40,27 +196,13 @@ def for_each(work: Callable[[int], None], count: int, processes: int) -> None:
                 work(index)
                 done[index] = True
 
-    try:
-        processes = min(processes, count)
-        with warnings.catch_warnings(), suppress(OSError):  # without a fork, this process does it all
-            warnings.simplefilter("ignore", DeprecationWarning)  # about idle BLAS threads
+    processes = min(processes, count)
+    with ExitStack() as stack:
+        with suppress(OSError):  # without a fork, this process does it all
             for number in range(1, processes):
-                if not (child := os.fork()):
-                    try:
-                        _without_openmp()
-                        take_turns(number * count // processes)
-                    finally:
-                        os._exit(0)  # never run the parent's cleanup
-                children.append(child)
+                children.append(stack.enter_context(Child(partial(take_turns, number * count // processes))))
         take_turns(0)
-        while children:
-            with suppress(ChildProcessError):  # the caller ignores SIGCHLD
-                os.waitpid(children[-1], 0)
-            children.pop()
-    finally:
         for child in children:
-            with suppress(OSError):
-                os.kill(child, signal.SIGKILL)
-                os.waitpid(child, 0)
+            child.wait()
     for index in np.flatnonzero(~done).tolist():
         work(index)

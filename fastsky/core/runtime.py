@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+from fastsky.core.streams import fill_closed_streams, forgive_errors
+
 _OMP_PAUSE_HARD = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _GRACE_SECONDS = 2  # for cleaning up after a signal
@@ -62,6 +64,8 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
         os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
         os.environ.setdefault("KMP_WARNINGS", "0")  # Intel's OpenMP complains of that limit
         _keep_freed_memory()
+        fill_closed_streams()
+        forgive_errors("stderr")
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")  # users' names, in any locale
         code = program()

@@ -2,66 +2,43 @@
 
 import faulthandler
 import os
-import pickle
 import resource
 import signal
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import NoReturn, TypeVar
+from functools import partial
+from typing import TypeVar
 
-Job = TypeVar("Job")
+from fastsky.core.forks import Child, Pipe
+
+Item = TypeVar("Item")
 Result = TypeVar("Result")
-_CPU_SECONDS = 120  # for one job: a damaged file can send a reader round in circles
+_CPU_SECONDS = 120  # for one item: a damaged file can send a reader round in circles
 
 
-def isolated_map(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:
-    """The results in order. The list stops short at a job that killed the child; exceptions are passed on."""
-    reader, writer = os.pipe()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about BLAS threads, which the child never uses
-        child = os.fork()
-    if child == 0:
-        _serve(work, jobs, reader, writer)
-    try:
-        os.close(writer)
-        return list(_receive(reader))
-    finally:
-        with suppress(OSError):
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
+def isolated_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The results in order. The list stops short at an item that killed the child. Errors are passed on."""
+    results: list[Result] = []
+    with Child(partial(_serve, work, items)) as child, suppress(EOFError):
+        for _ in items:
+            result, error = child.pipe.receive()
+            if error:
+                raise error
+            results.append(result)
+    return results
 
 
-def _receive(reader: int) -> Iterator[Result]:
-    with os.fdopen(reader, "rb") as pipe:
-        while True:
-            try:
-                result = pickle.load(pipe)
-            except (EOFError, pickle.UnpicklingError):
-                return
-            if isinstance(result, Exception):
-                raise result
-            yield result
-
-
-def _serve(work: Callable[[Job], Result], jobs: Iterable[Job], reader: int, writer: int) -> NoReturn:
-    try:
-        os.close(reader)
-        silence = os.open(os.devnull, os.O_WRONLY)
-        for stream in {1, 2} - {writer}:
-            os.dup2(silence, stream)
-        faulthandler.disable()
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGPROF):
-            signal.signal(number, signal.SIG_DFL)
-        with os.fdopen(writer, "wb") as pipe:
-            for job in jobs:
-                signal.setitimer(signal.ITIMER_PROF, _CPU_SECONDS)
-                try:
-                    result: Result | Exception = work(job)
-                except Exception as error:
-                    result = error
-                pickle.dump(result, pipe, pickle.HIGHEST_PROTOCOL)
-                pipe.flush()
-    finally:
-        os._exit(0)  # never run the parent's cleanup
+def _serve(work: Callable[[Item], Result], items: Sequence[Item], pipe: Pipe) -> None:
+    silence = os.open(os.devnull, os.O_WRONLY)
+    for stream in {1, 2} - {pipe.reader, pipe.writer}:  # in a program that closed them, the pipe may be there
+        os.dup2(silence, stream)
+    faulthandler.disable()
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    for item in items:
+        signal.setitimer(signal.ITIMER_PROF, _CPU_SECONDS)
+        try:
+            answer: tuple[Result | None, Exception | None] = work(item), None
+        except Exception as error:
+            answer = None, error
+        pipe.send(answer)

@@ -82,6 +82,15 @@ def expand(pattern: str) -> list[Path]:
     raise InputError(f"{pattern}: no file matches. Check the path.")
 
 
+def stamp(path: PathLike) -> str:
+    """Text that changes when the file does. It is empty if there is no such file."""
+    try:
+        status = os.stat(path)  # noqa: PTH116 (called for every frame, so spare the Path)
+    except (OSError, ValueError):
+        return ""
+    return f"{status.st_size} {status.st_mtime_ns}"
+
+
 def local_path(location: str) -> Path:
     """A path, or the path in a file:// URL."""
     if not location.startswith("file:"):

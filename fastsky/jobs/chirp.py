@@ -17,7 +17,7 @@ from fastsky.core.notices import log
 _TIMEOUT_SECONDS = 60
 
 
-class Courier:
+class ChirpSender:
     """Files arrive whole and in order. Failure is no error: a site may forbid this, or be restarting."""
 
     def __init__(self) -> None:

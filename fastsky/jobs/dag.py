@@ -1,4 +1,4 @@
-"""The DAG of a batch or a campaign: one node for each part, and a final node that merges them."""
+"""The DAG of a workload: one node for each part, and a final node that merges them."""
 
 import math
 import resource
@@ -17,7 +17,7 @@ from fastsky.files.atomic import naming, write_file
 from fastsky.jobs import parts
 from fastsky.jobs.ledger import DONE, Job, Ledger
 from fastsky.jobs.parts import Workload
-from fastsky.jobs.pool import Pool, Turn, Work
+from fastsky.jobs.pool import Slot, Work, WorkerPool
 from fastsky.jobs.submit import MARKER, check_dag_folder, fastsky_line, write_script
 
 MEGABYTE = 2**20
@@ -64,9 +64,9 @@ def _peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _measured(work: Work, payload: Any, turn: Turn) -> dict[str, float]:
+def _measured(work: Work, payload: Any, slot: Slot) -> dict[str, float]:
     start = time.process_time()
-    work(payload, turn)
+    work(payload, replace(slot, publish=lambda _: None))
     return {"cpu": time.process_time() - start, "memory": _peak_memory()}
 
 
@@ -78,11 +78,11 @@ def measure(workload: Workload, jobs: Sequence[Job], scratch: Path) -> Cost:
     with (
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         Ledger(Path(folder)) as ledger,
-        Pool(partial(_measured, workload.work), ledger, cores=1) as pool,
+        WorkerPool(partial(_measured, workload.work), ledger, cores=1) as pool,
     ):
         for job in tried:
-            pool.waiting.append(job)
-            (record,) = pool.step()
+            pool.submit(job)
+            record = pool.store(pool.step()[0])
             if record.status == DONE:
                 size = sum((ledger.output / name).stat().st_size for name in job.outputs)
                 return Cost(record.result["cpu"], record.result["memory"] + _peak_memory(), size)
@@ -119,10 +119,7 @@ def write_dag(workload: Workload, ledger: Ledger, site: Site, scratch: Path) -> 
             )
             disk = _HEADROOM * (sent + len(share) * cost.output) / MEGABYTE
             nodes.append({"part": name, "disk": str(math.ceil(disk) + 20), "attempt": "$(RETRY)"})
-        parts.save(
-            replace(workload, jobs=[replace(job, payload=None) for job in workload.jobs]),
-            draft / "plan.pickle",
-        )
+        parts.save(workload, draft / "plan.json", payloads=False)
         _write_descriptions(draft, nodes, memory, site)
     check_dag_folder(folder)  # the old DAG may have been submitted by hand meanwhile
     if folder.exists():
@@ -155,7 +152,7 @@ def _write_descriptions(folder: Path, nodes: list[dict[str, str]], memory_mb: in
             "when_to_transfer_output": "ON_EXIT_OR_EVICT",  # for sites that forbid that
             "MY.SpoolOnEvict": "false",  # to the part's folder: the scheduler's spool goes with the job
             "job_max_vacate_time": "60",  # a held job cannot transfer, but keeps its slot this long to try
-            "transfer_input_files": "part.pickle, files, results",
+            "transfer_input_files": "jobs.json, files, results",
             "transfer_output_files": "results",
         }
     merge = {

@@ -18,22 +18,18 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import NANOSECONDS
 from fastsky.files.atomic import write_file
-from fastsky.jobs.succession import objection
 
 FORMAT_VERSION = 1
 DONE, BAD_INPUT, FAULT = "done", "bad input", "fault"
-FIRST = "/first"  # after a key, names that job's first look
 _STALE = "stale"
 _STAGE, _JOURNAL = "new", "record.json"  # in a scratch folder
-_SAME_EVENT = 1.0  # seconds within which two triggers' times are those of one signal
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
@@ -42,15 +38,18 @@ class Job:
     key: str  # unique, and the same on every run
     fingerprint: str  # changes whenever the result would
     payload: Any = None  # goes to the work function by pickle
-    outputs: tuple[
-        str, ...
-    ] = ()  # in the output folder, the map first; the job is done again if one is missing
+    outputs: tuple[str, ...] = ()  # in the output folder, the chief one first; without one, the job is redone
     # The stamp of each file that the job reads, by path. A new or changed file makes the job run again.
-    # One that has gone does not: low-latency frames expire within minutes.
+    # One that has gone does not: inputs may expire.
     inputs: Mapping[str, str] = field(default_factory=dict)
-    gps_ns: int | None = None  # of its trigger, if that can be read
-    waived: tuple[str, ...] = ()  # detectors that the user has disabled
-    overrule: bool = False  # the user wants the new map even if it is made from less
+    terms: Mapping[str, Any] = field(default_factory=dict)  # JSON, for a ledger with rules of its own
+
+    @classmethod
+    def from_fields(cls, given: Mapping[str, Any]) -> Self:
+        """From what was queued. An earlier release had its terms among the fields."""
+        own = {each.name: given[each.name] for each in fields(cls) if each.name in given}
+        own.setdefault("terms", {key: value for key, value in given.items() if key not in own})
+        return cls(**own)
 
 
 @dataclass(frozen=True)
@@ -61,10 +60,10 @@ class Record:
     fingerprint: str
     status: str  # DONE, BAD_INPUT or FAULT
     result: Mapping[str, Any] = field(default_factory=dict)  # what the work function returned
-    error: str = ""  # with DONE: why the map does not follow a later change
+    error: str = ""  # with DONE: why the result does not follow a later change
     inputs: Mapping[str, str] = field(default_factory=dict)
     outputs: tuple[str, ...] = ()
-    # The fields of the latest try that left this map standing. Its status is DONE if that settles the matter.
+    # The fields of the latest try that left this result standing. Its status is DONE if that settles it.
     attempt: Mapping[str, Any] | None = None
 
     @classmethod
@@ -112,32 +111,22 @@ class Ledger:
 
     def _parse(self, path: Path) -> Record | None:
         try:
-            fields = json.loads(path.read_bytes())
-            version = fields.pop("format_version")
+            values = json.loads(path.read_bytes())
+            version = values.pop("format_version")
             if version > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format_version {version}, from a newer fastsky. "
                     "Upgrade, or choose another output folder."
                 )
-            return Record(**fields)
+            return Record(**values)
         except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):
             return None  # a damaged record only costs doing its job again
 
     def outcome(self, job: Job) -> Record | None:
         """The job's record, unless that is of other inputs or its outputs are gone."""
         record = self.read(job.key)
-        if record is None:
-            return None
-        if record.answers(job) and (record.status != DONE or self._has(job.outputs)):
-            return record
-        if record.attempt and self._has(job.outputs[:1]):
-            attempt = Record(**record.attempt)
-            if attempt.answers(job) and attempt.status != DONE:
-                return attempt
-            lacking = {name for name in job.outputs if not self._has([name])}
-            if attempt.answers(job) and lacking <= set(attempt.outputs) and not job.overrule:
-                return record
-        return None
+        usable = record and record.answers(job) and (record.status != DONE or self._has(job.outputs))
+        return record if usable else None
 
     def finished(self, job: Job) -> Record | None:
         """The job's record, if it need not run again."""
@@ -145,17 +134,11 @@ class Ledger:
         return record if record and record.status == DONE else None
 
     def write(self, job: Job, record: Record, source: Path | None = None) -> Record:
-        """Store how a job ended, and put its files in place unless a finished map is better.
+        """Store how a job ended, and put its files in place. Returns the record to report.
 
-        This process must have claimed the job. Its files are in `stage`, or else in `source`. Returns the
-        record to report, which has an `attempt` if it is the earlier map's.
+        This process must have claimed the job. Its files are in `stage`, or else in `source`.
         """
         old, stage = self.read(job.key), self.stage(job.key)
-        if old and self._protects(old, job):
-            if kept := self._defend(old, job, record):
-                return kept
-            if "latency" in old.result:  # the time until there first was a map
-                record = replace(record, result={**record.result, "latency": old.result["latency"]})
         if record.status != DONE:
             self._empty_stage(job.key)
         elif source:
@@ -166,54 +149,20 @@ class Ledger:
         earlier = {*job.outputs, *(old.outputs if old else ())}
         if record.status == DONE:
             earlier -= {name for name in job.outputs[:1] if not (stage / name).is_file()}
-        if job.outputs and (first := self.read(job.key + FIRST)) and not self._protects(first, job):
-            earlier.update(first.outputs)
-        self._retire([name for name in earlier if self._has([name])], stage)
+        self._retire(earlier, stage)
         self.amend(record)
         return record
 
     def amend(self, record: Record) -> None:
         """Store a record, and move in the files that its job has staged since `write` accepted it."""
         scratch = self.scratch(record.key)
-        fields = {"format_version": FORMAT_VERSION, **vars(record)}
-        write_file(scratch / _JOURNAL, json.dumps(fields, default=lambda value: value.tolist()).encode())
+        values = {"format_version": FORMAT_VERSION, **vars(record)}
+        write_file(scratch / _JOURNAL, json.dumps(values, default=lambda value: value.tolist()).encode())
         self._move_in(scratch)
 
-    def _protects(self, old: Record, job: Job) -> bool:
-        """Whether there is a finished map, and it is not of another event that had this name."""
-        if old.status != DONE or "map" not in old.result or not self._has([old.result["map"]]):
-            return False
-        return (
-            job.gps_ns is None or abs(float(old.result["gps_time"]) - job.gps_ns / NANOSECONDS) < _SAME_EVENT
-        )
-
-    def _defend(self, old: Record, job: Job, new: Record) -> Record | None:
-        """Keep the old map if the new try failed or is worse, and return what to report."""
-        gone = not all(map(os.path.exists, old.inputs.keys() - job.inputs.keys()))
-        asked = (
-            old.fingerprint != job.fingerprint
-            or any(old.inputs.get(path, mark) != mark for path, mark in job.inputs.items())
-            or not self._has(job.outputs)
-        )
-        if new.status == DONE:
-            reason = objection(old.result, new.result, waived=job.waived, asked=asked, gone=gone)
-            if job.overrule or not reason:
-                return None
-            note = f"The earlier map is kept, because {reason}. Pass --replace to have the new one."
-        else:
-            note = f"The earlier map is kept. {new.error}"
-        settled = new.status == DONE or (new.status == BAD_INPUT and gone and not job.overrule)
-        attempt = replace(new, status=DONE if settled else new.status, result={}, error=note)
-        # That frames expire is no news, unless it stands in the way of something that the user wants.
-        news = settled and (asked or not gone)
-        kept = replace(old, error=note if news else old.error, attempt=asdict(attempt))
-        self._empty_stage(job.key)
-        self.amend(kept)
-        return replace(kept, error=note if news and not old.error else "") if settled else attempt
-
-    def _retire(self, names: list[str], stage: Path) -> None:
+    def _retire(self, names: Iterable[str], stage: Path) -> None:
         """Keep these outputs in the first stale folder that has room. One with a successor never vanishes."""
-        if not names:
+        if not (names := [name for name in names if self._has([name])]):
             return
         folders = (self.output / _STALE / (str(number) if number > 1 else "") for number in count(1))
         folder = next(each for each in folders if not any(os.path.lexists(each / name) for name in names))
@@ -280,7 +229,8 @@ class Ledger:
         shutil.rmtree(scratch, ignore_errors=True)
 
     def _release(self, name: str) -> None:
-        self._tidy(name)
+        with suppress(OSError):  # the next claim will finish the move, or say why it cannot
+            self._tidy(name)
         self._lock(name, fcntl.LOCK_UN)
 
     def _lock(self, name: str, operation: int) -> bool:

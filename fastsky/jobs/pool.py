@@ -1,43 +1,36 @@
 """A process pool that can be killed and resumed, and can share its jobs with other runs.
 
-    def work(payload, turn):                # in a worker; InputError means bad input, anything else a fault
-        return {"area": ...}                # JSON types, or NumPy's
+def work(payload, slot):                # in a worker; InputError means bad input, anything else a fault
+    return {"area": ...}                # JSON types, or NumPy's
 
-    with Ledger(output) as ledger:
-        failures = run_jobs(jobs, work, ledger)
-        records = [ledger.outcome(job) for job in jobs]
-
-Workers are forked, so whatever was imported before is paid for once.
+with Ledger(output) as ledger:
+    failures = run_jobs(jobs, work, ledger)
+    records = [ledger.outcome(job) for job in jobs]
 """
 
-import ctypes
 import logging
-import multiprocessing
-import os
 import signal
-import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from multiprocessing.connection import Connection, wait
-from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from fastsky.core.errors import InputError
+from fastsky.core.forks import Child, Pipe, readable
 from fastsky.core.notices import log
+from fastsky.core.progress import counter
 from fastsky.core.runtime import allowed_threads, exit_if_stopping, return_freed_memory
 from fastsky.jobs.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger, Record
 
 _RETRY_SECONDS = 0.05  # between looks at a job that another run has claimed
 _IDLE_SECONDS = 3.0  # without a job
-_PR_SET_PDEATHSIG = 1
 
 
 @dataclass(frozen=True)
-class Turn:
+class Slot:
     """What one job may use."""
 
     threads: int
@@ -47,198 +40,191 @@ class Turn:
     publish: Callable[[Mapping[str, Any]], None] = lambda _: None
 
 
-Work = Callable[[Any, Turn], Mapping[str, Any]]
+Turn = Slot
+Work = Callable[[Any, Slot], Mapping[str, Any]]
+
+
+class Result(NamedTuple):
+    """What a job has produced. None of it is in place until the pool's owner stores it."""
+
+    job: Job
+    record: Record
+    final: bool = True  # or else the job goes on, once this is stored
 
 
 @dataclass
 class _Worker:
-    process: BaseProcess
-    pipe: Connection
+    child: Child
     job: Job | None = None
     threads: int = 0
-    verdict: Record | None = None  # the ledger's, on what the job has published
+    ended: bool = False  # its job has, and waits to be stored or cancelled
+    stored: Record | None = None  # what the ledger made of its job's early result
 
 
-class Pool:
-    """Runs jobs on at most ``cores`` threads in all. With fewer jobs than cores, each gets several.
+class WorkerPool:
+    """Runs jobs on at most ``cores`` threads in all. With fewer jobs than cores, each gets several."""
 
-    `announce` is called as soon as a job's first output is in place.
-    """
-
-    def __init__(
-        self,
-        work: Work,
-        ledger: Ledger,
-        cores: int | None = None,
-        announce: Callable[[Record], None] = lambda _: None,
-    ) -> None:
-        self.waiting: deque[Job] = deque()
-        self.cores = cores or allowed_threads()
-        self._work, self._ledger, self._announce = work, ledger, announce
+    def __init__(self, work: Work, ledger: Ledger, cores: int | None = None, pausable: bool = False) -> None:
+        self.waiting: OrderedDict[str, Job] = OrderedDict()  # by key, so a newer job takes an older's place
+        self._work, self._ledger, self._cores = work, ledger, cores or allowed_threads()
         self._workers: list[_Worker] = []
+        self._pausable, self._paused = pausable, False
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         for worker in self._workers:
-            worker.process.kill()
-        for worker in list(self._workers):
-            self._dismiss(worker)
-            if worker.job:
-                self._ledger.release(worker.job.key)
+            worker.child.stop()
+            self._free(worker)
 
     @property
-    def running(self) -> list[Job]:
-        return [worker.job for worker in self._workers if worker.job]
+    def running(self) -> list[str]:
+        return [worker.job.key for worker in self._workers if worker.job]
 
     def start_workers(self) -> None:
         """Fork now, so that no job has to wait for it."""
-        while len(self._workers) < self.cores:
+        while len(self._workers) < self._cores:
             self._new_worker()
 
-    def step(self, timeout: float | None = None) -> list[Record]:
-        """Start waiting jobs, then wait until one ends or time is up.
+    def submit(self, job: Job, *, urgent: bool = False) -> None:
+        self.waiting[job.key] = job
+        self.waiting.move_to_end(job.key, last=not urgent)
 
-        Returns the records of jobs that ended, and of those that turned out to be finished already.
-        """
-        records = self._start_jobs()
-        exit_if_stopping()  # Python swallows a signal's exception if it comes during a fork
-        if records:
-            timeout = 0
-        elif self.waiting and self._free_cores():
-            timeout = _RETRY_SECONDS if timeout is None else min(timeout, _RETRY_SECONDS)
-        while True:
-            ready = wait([worker.pipe for worker in self._workers if worker.job], timeout)
-            heard = [self._hear(worker) for worker in list(self._workers) if worker.pipe in ready]
-            records += filter(None, heard)
-            if records or timeout is not None:
-                return records
+    def cancel(self, key: str) -> None:
+        """Forget a job, and whatever it has made that is not yet stored. If it runs, it is killed."""
+        self.waiting.pop(key, None)
+        for worker in [worker for worker in self._workers if worker.job and worker.job.key == key]:
+            if not worker.ended:
+                worker.child.abandon()
+                self._workers.remove(worker)
+            self._free(worker)
 
     def pause(self, paused: bool) -> None:
         """Make the running jobs give way to something urgent, or go on. Do not `step` in between."""
-        for worker in self._workers:
-            if worker.job and worker.process.pid:
-                with suppress(ProcessLookupError):
-                    os.kill(worker.process.pid, signal.SIGSTOP if paused else signal.SIGCONT)
+        for worker in self._workers if paused != self._paused else ():
+            worker.child.pause(paused)
+        self._paused = paused
+
+    def step(self, timeout: float | None = None) -> list[Result]:
+        """Start waiting jobs, then wait for a result or until time is up. Store or cancel each result."""
+        results = self._start_jobs()
+        exit_if_stopping()  # a library may have swallowed the signal's exception
+        if results:
+            timeout = 0
+        elif self.waiting and self._free_cores():
+            timeout = _RETRY_SECONDS if timeout is None else min(timeout, _RETRY_SECONDS)
+        busy = {worker.child.pipe: worker for worker in self._workers if worker.job}
+        return results + [_result_of(busy[pipe]) for pipe in readable(busy, timeout)]
+
+    def store(self, result: Result) -> Record:
+        """Hand a result to the ledger, and return the record to report."""
+        job, record, final = result
+        for worker in [worker for worker in self._workers if worker.job is job]:  # none if it never started
+            early = worker.stored
+            if early and (early.status != DONE or early.attempt):  # the ledger has turned it down
+                record = early
+            elif early and record.status == DONE:
+                self._ledger.amend(record := replace(early, result={**record.result, **early.result}))
+            else:
+                record = worker.stored = self._ledger.write(job, record)
+            if final:
+                self._free(worker)
+            else:
+                with suppress(BrokenPipeError):
+                    worker.child.pipe.send(None)
+        return record
 
     def _free_cores(self) -> int:
-        return self.cores - sum(worker.threads for worker in self._workers)
+        return self._cores - sum(worker.threads for worker in self._workers)
 
-    def _start_jobs(self) -> list[Record]:
-        finished, starting = [], list[Job]()
-        keys, free = {job.key for job in self.running}, self._free_cores()
+    def _free(self, worker: _Worker) -> None:
+        job, worker.job, worker.threads, worker.ended, worker.stored = worker.job, None, 0, False, None
+        if job:
+            self._ledger.release(job.key)
+
+    def _start_jobs(self) -> list[Result]:
+        """Returns the results of those that need not run, or cannot."""
+        running, free, results, starting = self.running, self._free_cores(), list[Result](), list[_Worker]()
         for _ in range(len(self.waiting)):
-            if len(starting) == free:
+            if len(starting) + len(results) == free:
                 break
-            job = self.waiting.popleft()
-            if job.key in keys or not self._ledger.claim(job.key):
-                self.waiting.append(job)
-            elif record := self._ledger.finished(job):
-                self._ledger.release(job.key)
-                finished.append(record)
-            else:
-                keys.add(job.key)
-                starting.append(job)
-        for index, job in enumerate(starting):
-            worker = self._idle_worker()
-            worker.job, worker.threads = job, (free + index) // len(starting)
+            key, job = self.waiting.popitem(last=False)
+            try:
+                if key in running or not self._ledger.claim(key):
+                    self.waiting[key] = job
+                    continue
+                if not (record := self._ledger.finished(job)):
+                    self._ledger.stage(key)
+                    starting.append(self._idle_worker())
+                    starting[-1].job = job
+                    continue
+            except OSError as error:
+                record = _fault(job, error)
+            self._ledger.release(key)
+            results.append(Result(job, record))
+        for index, worker in enumerate(starting):
+            assert worker.job
+            worker.threads = (free + index) // len(starting)
             with suppress(BrokenPipeError):  # a dead worker is found when its pipe is read
-                worker.pipe.send((job, worker.threads, self._ledger.stage(job.key)))
-        return finished
+                worker.child.pipe.send((worker.job, worker.threads, self._ledger.stage(worker.job.key)))
+        return results
 
     def _idle_worker(self) -> _Worker:
         for worker in [worker for worker in self._workers if not worker.job]:
-            if worker.process.is_alive():
+            if worker.child.alive():
                 return worker
-            self._dismiss(worker)
+            self._workers.remove(worker)
         return self._new_worker()
 
     def _new_worker(self) -> _Worker:
-        context = multiprocessing.get_context("fork")
-        ours, theirs = context.Pipe()
-        inherited = [ours, *(worker.pipe for worker in self._workers)]
-        process = context.Process(target=_serve, args=(self._work, theirs, inherited, os.getpid()))
-        process.start()
-        theirs.close()
-        self._workers.append(_Worker(process, ours))
+        self._workers.append(_Worker(Child(partial(_serve, self._work), group=self._pausable)))
         return self._workers[-1]
 
-    def _hear(self, worker: _Worker) -> Record | None:
-        """Store what a worker has sent. Returns the record to report, if its job has ended."""
-        job = worker.job
-        assert job
-        try:
-            record, ended = worker.pipe.recv()
-        except (EOFError, ConnectionError):
-            code = self._dismiss(worker)
-            cause = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
-            record, ended = Record.of(job, FAULT, error=f"The worker process {cause}."), True
-        verdict = worker.verdict
-        if verdict is None or (record.status != DONE and not verdict.attempt):
-            verdict = self._ledger.write(job, record)
-            if verdict.status == DONE and not verdict.attempt:
-                self._announce(verdict)
-        elif not verdict.attempt:
-            verdict = replace(verdict, result={**record.result, **verdict.result})
-            self._ledger.amend(verdict)
-        if not ended:
-            worker.verdict = verdict
-            with suppress(BrokenPipeError):
-                worker.pipe.send(None)
-            return None
-        self._ledger.release(job.key)
-        worker.job, worker.threads, worker.verdict = None, 0, None
-        return verdict
 
-    def _dismiss(self, worker: _Worker) -> int:
-        worker.process.join()
-        worker.pipe.close()
-        self._workers.remove(worker)
-        return worker.process.exitcode or 0
+def _result_of(worker: _Worker) -> Result:
+    assert worker.job
+    try:
+        record, worker.ended = worker.child.pipe.receive()
+    except EOFError:
+        code = worker.child.wait()
+        cause = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
+        record, worker.ended = Record.of(worker.job, FAULT, error=f"The worker process {cause}."), True
+    return Result(worker.job, record, worker.ended)
 
 
-def _serve(work: Work, pipe: Connection, inherited: list[Connection], parent: int) -> None:
-    for other in inherited:
-        other.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent acts on it
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    if sys.platform == "linux":  # elsewhere an orphan ends with its job, when it finds the pipe closed
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+def _serve(work: Work, pipe: Pipe) -> None:
+    def publish(result: Mapping[str, Any]) -> None:
+        pipe.send((Record.of(job, DONE, result), False))
+        pipe.receive()  # the ledger is at work in the job's folders until then
+
     if not log.isEnabledFor(logging.INFO):
         log.setLevel(logging.ERROR)  # a warning belongs in its job's result, where it has a name
-    with suppress(EOFError, ConnectionError):
-        while os.getppid() == parent:
-            if not pipe.poll(_IDLE_SECONDS):
-                return_freed_memory()
-            job, threads, stage = pipe.recv()
-            turn = Turn(threads, stage, stage.parent, partial(_publish, pipe, job))
-            pipe.send((_attempt(work, job, turn), True))
+    while True:
+        if not readable([pipe], _IDLE_SECONDS):
+            return_freed_memory()
+        job, threads, stage = pipe.receive()
+        try:
+            record = Record.of(job, DONE, work(job.payload, Slot(threads, stage, stage.parent, publish)))
+        except InputError as error:
+            record = Record.of(job, BAD_INPUT, error=str(error))
+        except Exception as error:
+            record = _fault(job, error)
+        pipe.send((record, True))
 
 
-def _publish(pipe: Connection, job: Job, result: Mapping[str, Any]) -> None:
-    pipe.send((Record.of(job, DONE, result), False))
-    pipe.recv()  # the ledger is at work in the job's folders until then
-
-
-def _attempt(work: Work, job: Job, turn: Turn) -> Record:
-    try:
-        return Record.of(job, DONE, work(job.payload, turn))
-    except InputError as error:
-        return Record.of(job, BAD_INPUT, error=str(error))
-    except Exception as error:
-        log.info("%s failed", job.key, exc_info=True)
-        return Record.of(job, FAULT, error=f"{type(error).__name__}: {error}")
+def _fault(job: Job, error: Exception) -> Record:
+    log.info("%s failed", job.key, exc_info=True)
+    result = {"errno": error.errno} if isinstance(error, OSError) else {}
+    return Record.of(job, FAULT, result, f"{type(error).__name__}: {error}")
 
 
 def failure_lines(record: Record) -> Sequence[str]:
-    """A failure, or else the warning that an earlier map was kept."""
+    """A failure, or else the ledger's note on a result that stands."""
     if record.status != DONE:
         return [f"Failed: {record.key}: {record.error}"]
-    return (
-        [f"Warning: {record.key}: {record.error}"]
-        if record.error and log.isEnabledFor(logging.WARNING)
-        else []
+    return [f"Warning: {record.key}: {record.error}"] * bool(
+        record.error and log.isEnabledFor(logging.WARNING)
     )
 
 
@@ -248,52 +234,26 @@ def run_jobs(
     ledger: Ledger,
     *,
     cores: int | None = None,
-    unit: str = "trigger",
+    unit: str = "job",
     remarks: Callable[[Record], Sequence[str]] = failure_lines,
 ) -> list[Record]:
     """Run each job that is missing, changed or failed, and return the failures.
 
     Each record's remarks go to standard error as it comes. Jobs claimed by another run are waited for.
     """
-    failures = []
-    with Pool(work, ledger, cores) as pool:
-        total = 0
-        for job in jobs:
-            total += 1
-            if not ledger.finished(job):
-                pool.waiting.append(job)
-        with _progress(total - len(pool.waiting), total, unit) as advance:
+    jobs, failures = list(jobs), []
+    with WorkerPool(work, ledger, cores) as pool:
+        pool.waiting.update((job.key, job) for job in jobs if not ledger.finished(job))
+        with counter(len(jobs) - len(pool.waiting), len(jobs), unit) as advance:
             while pool.waiting or pool.running:
-                for record in pool.step():
-                    advance(remarks(record))
-                    if record.status != DONE:
-                        failures.append(record)
+                for result in pool.step():
+                    record = pool.store(result)
+                    if result.final:
+                        advance(remarks(record))
+                        failures += [record] * (record.status != DONE)
     return failures
 
 
 def exit_code(failures: Sequence[Record]) -> int:
     """2 if only bad input failed, and 1 if anything might pass on another try."""
     return min((2 if record.status == BAD_INPUT else 1 for record in failures), default=0)
-
-
-@contextmanager
-def _progress(done: int, total: int, unit: str) -> Iterator[Callable[[Sequence[str]], None]]:
-    """Yield a function to call with the remarks on each job. Only a terminal gets a bar."""
-    bar = None
-    if sys.stderr.isatty() and done < total and log.isEnabledFor(logging.WARNING):
-        from tqdm import tqdm
-
-        tqdm.monitor_interval = 0  # its thread would be alive while we fork
-        bar = tqdm(total=total, initial=done, unit=unit, dynamic_ncols=True)
-
-    def advance(lines: Sequence[str]) -> None:
-        for line in lines:
-            (print if bar is None else bar.write)(line, file=sys.stderr)
-        if bar is not None:
-            bar.update()
-
-    try:
-        yield advance
-    finally:
-        if bar is not None:
-            bar.close()

@@ -5,6 +5,7 @@ a shell script, quoted, and the submit files name only files of ours, relative t
 """
 
 import contextlib
+import os
 import re
 import shlex
 import shutil
@@ -73,6 +74,14 @@ def _queued(log: Path) -> int | None:
 
 
 def write_script(path: Path, lines: Sequence[str]) -> None:
+    """A job has none of our environment, so the script passes on where LAL's data files are."""
+    if folders := [
+        str(Path(each).absolute()) for each in os.environ.get("LAL_DATA_PATH", "").split(":") if each
+    ]:
+        lines = [
+            'export LAL_DATA_PATH="${LAL_DATA_PATH:+$LAL_DATA_PATH:}"' + shlex.quote(":".join(folders)),
+            *lines,
+        ]
     with atomic_path(path) as draft:
         draft.write_text("\n".join(["#!/bin/sh", *lines, ""]), errors="surrogateescape")
         draft.chmod(0o755)

@@ -1,4 +1,4 @@
-"""The two promises, held against the first release itself: its scripts run, and its files open."""
+"""The two promises, held against the releases themselves: their scripts run, and their files open."""
 
 import os
 import subprocess
@@ -10,17 +10,19 @@ import pytest
 from tests.helpers.batch import EPOCH, fastsky, make_flat, table, written
 from tests.helpers.manual import run_examples
 
-RELEASE = "f17363c"
-SLOW_KERNEL = ["--kernel", "numpy", "--effective-samples", "2000"]  # the release's own is not compiled here
+RELEASES = ("f17363c", "d462ef4")
+FEW = ["--effective-samples", "2000"]  # the release's kernel is not compiled here, and NumPy's is slow
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
     """The release's tree, from the history."""
     folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=Path(__file__).parents[2], capture_output=True)
+    archive = subprocess.run(
+        ["git", "archive", request.param], cwd=Path(__file__).parents[2], capture_output=True
+    )
     if archive.returncode:
-        pytest.skip(f"the git history does not reach {RELEASE}")
+        pytest.skip(f"the git history does not reach {request.param}")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
     (folder / "fastsky/configs").symlink_to(folder / "configs")
     return folder
@@ -32,26 +34,26 @@ def run_release(release, *arguments):
 
 
 def triggers(root):
-    """Three as files and one as a row of a manifest. Returns the arguments that name them."""
-    flags, _ = make_flat(4, root)
-    (root / "triggers/ev3.json").unlink()
-    (root / "list.csv").write_text(f"name,gps_time,mass1,mass2,f_low\nrow,{EPOCH + 300.25},33,28,25\n")
-    return [root / "triggers", root / "list.csv", *flags, *SLOW_KERNEL, "-o", root / "maps"]
+    """Two as files and one as a row of a manifest. Returns the arguments that name them."""
+    flags, _ = make_flat(3, root)
+    (root / "triggers/ev2.json").unlink()
+    (root / "list.csv").write_text(f"name,gps_time,mass1,mass2,f_low\nrow,{EPOCH + 200.25},32,27,25\n")
+    return [root / "triggers", root / "list.csv", *flags, *FEW, "-o", root / "maps"]
 
 
 def test_a_batch_that_it_left_half_done_is_finished(release, tmp_path):
     arguments = triggers(tmp_path)
-    (tmp_path / "triggers/ev2.json").rename(tmp_path / "later")
+    (tmp_path / "triggers/ev1.json").rename(tmp_path / "later")
     run_release(release, "batch", *arguments)
     maps, rows = written(tmp_path / "maps"), table(tmp_path / "maps")
-    assert set(maps) == {"ev0", "ev1", "row"}
+    assert set(maps) == {"ev0", "row"}
 
-    (tmp_path / "later").rename(tmp_path / "triggers/ev2.json")
+    (tmp_path / "later").rename(tmp_path / "triggers/ev1.json")
     assert fastsky("batch", *arguments).returncode == 0
     assert maps.items() < written(tmp_path / "maps").items()
     after = table(tmp_path / "maps")
     assert all(row.items() <= after[name].items() for name, row in rows.items())
-    assert after["ev2"]["status"] == "done"
+    assert after["ev1"]["status"] == "done"
 
 
 @pytest.mark.parametrize("campaign", [False, True])
@@ -62,12 +64,15 @@ def test_a_dag_that_it_queued_still_runs(release, tmp_path, campaign):
     arguments = ["--campaign", "bbh-hl", "--events", 2, "-o", tmp_path / "maps"]
     run_release(release, "condor", *(arguments if campaign else triggers(tmp_path)))
     assert run_dag(tmp_path / "maps/condor/fastsky.dag") == {"part:0": [0], "merge": [0]}
-    assert campaign or set(written(tmp_path / "maps")) == {"ev0", "ev1", "ev2", "row"}
+    assert campaign or set(written(tmp_path / "maps")) == {"ev0", "ev1", "row"}
 
 
 @pytest.mark.parametrize(("page", "made"), [("usage.md", "python.json"), ("bayestar.md", "widened/0.fits")])
 def test_its_manual_still_runs(release, capsys, monkeypatch, tmp_path, page, made):
-    run_examples(release / "docs" / page, tmp_path, capsys, monkeypatch)
+    (manual,) = (
+        path for path in (release / "docs" / page, release / "docs/reference" / page) if path.exists()
+    )
+    run_examples(manual, tmp_path, capsys, monkeypatch)
     assert (tmp_path / made).stat().st_size
 
 

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import termios
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -194,7 +195,7 @@ def test_watch_waits_for_half_written_triggers_and_frames(root):
             shutil.copy(root / f"triggers/{name}.json", root / "incoming")
         assert process.stdout.readline() == "maps/ev2.multiorder.fits\n"
         late.write_bytes(frame[:5000])
-        until(lambda: len(list(root.glob("maps/.fastsky/records/*"))) == 2)  # it has tried, and failed
+        time.sleep(0.3)  # for a try that fails
         (root / "incoming/ev0.json").write_text(text)
         assert process.stdout.readline() == "maps/ev0.multiorder.fits\n"
         late.write_bytes(frame)

@@ -7,8 +7,14 @@ from pathlib import Path
 import pytest
 
 import fastsky.batch.task
+from fastsky.batch.run import batch_workload
+from fastsky.batch.sources import Finder
+from fastsky.batch.succession import MapLedger
+from fastsky.batch.task import Recipe
 from fastsky.jobs.ledger import DONE, Job, Ledger, Record
-from tests.helpers.batch import EPOCH, QUICK, edit, make_seconds, offer, table
+from fastsky.jobs.pool import run_jobs
+from fastsky.settings import load_settings
+from tests.helpers.batch import EPOCH, QUICK, cells, edit, make_seconds, offer, table
 from tests.helpers.batch import fastsky as command
 
 PSDS = ["--psd", "H1:H1-psd.txt", "--psd", "L1:L1-psd.txt"]
@@ -171,3 +177,40 @@ def test_a_kill_at_any_rename_leaves_a_map_with_its_own_record(tmp_path, monkeyp
     assert version == ("new" if survived else "old")
     assert {path.read_text() for path in tmp_path.glob("ev.*")} == {version}
     assert (tmp_path / "stale/ev.fits").read_text() == "old"
+
+
+@pytest.mark.parametrize("source", ["incoming", "list.csv"])
+def test_a_job_planned_before_a_correction_leaves_the_corrected_map_alone(root, source):
+    """As when cron's batch, or a DAG, overlaps with a watcher."""
+
+    def write(time):
+        edit(root / "incoming/ev.json", gps_time=time)
+        (root / "list.csv").write_text(f"name,gps_time,mass1,mass2,f_low\nev,{time},12,10,25\n")
+
+    write(EPOCH - 4.25)
+    finder = Finder([root / source], {"strain": [f"{root}/frames"], "psd": [f"{root}/?1-psd.txt"]})
+    with MapLedger(root / "maps") as ledger:
+        queued = batch_workload(
+            finder, Recipe(load_settings(None, {"sampler": {"effective_samples": 5000}})), ledger
+        )
+    write(EPOCH + 0.5)
+    assert (
+        command("batch", source, "--strain", "frames", *PSDS, *QUICK, "-o", "maps", cwd=root).returncode == 0
+    )
+    right = content(root)
+    with MapLedger(root / "maps") as ledger:
+        assert not run_jobs(queued.jobs, queued.work, ledger)
+    assert content(root) == right and not (root / "maps/stale").exists()
+
+
+@pytest.mark.parametrize("left", [0, 3, 3000])
+def test_a_damaged_frame_is_as_an_absent_one(root, left):
+    frame = root / f"frames/L-L1_llhoft-{EPOCH - 4}-1.gwf"
+    start = frame.read_bytes()[:left]
+    frame.unlink()
+    made(root)
+    absent = cells(root / "maps/ev.multiorder.fits")
+    frame.write_bytes(start)
+    run = batch(root)
+    assert run.returncode == 0 and f"L1 has a gap from GPS {EPOCH - 4} to {EPOCH - 3}: {frame} " in run.stderr
+    assert cells(root / "maps/ev.multiorder.fits") == absent and (root / "maps/stale").exists()

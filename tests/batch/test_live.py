@@ -1,6 +1,5 @@
 """A watcher on one-second frames."""
 
-import os
 import runpy
 import shutil
 
@@ -13,7 +12,7 @@ from fastsky.batch.feed import Feed
 from fastsky.core.event import NANOSECONDS, Strain, Template, Trigger
 from fastsky.io.strain.read import read_strain
 from fastsky.jobs.ledger import Job, Ledger
-from fastsky.jobs.pool import Pool
+from fastsky.jobs.pool import WorkerPool
 from fastsky.settings import Settings
 from fastsky.simulation.files import STRAIN_WRITERS
 from tests.helpers.batch import EPOCH, edit, make_event, make_seconds, offer, table, until, watching
@@ -136,26 +135,22 @@ def test_the_feed_renews_its_spectra(root):
     assert len(feed.listings[str(root / "frames")].files) == 41
 
 
-def _map_then_picture(gate, turn):
-    (turn.output / "map").touch()
-    turn.publish({"map": "map"})
-    os.read(gate, 1)
-    (turn.output / "picture").touch()
+def _map_then_picture(_payload, slot):
+    (slot.output / "map").touch()
+    slot.publish({"map": "map"})
+    (slot.output / "picture").touch()
     return {"map": "map"}
 
 
 def test_a_map_does_not_wait_for_its_picture(tmp_path):
-    gate, opener = os.pipe()
-    job, seen = Job("ev", "1", gate, ("map", "picture")), []
-
-    def announce(_record):
-        seen.append([name for name in job.outputs if (tmp_path / name).exists()])
-        os.write(opener, b".")
-
-    with Ledger(tmp_path) as ledger, Pool(_map_then_picture, ledger, 1, announce) as pool:
-        pool.waiting.append(job)
-        assert len(pool.step()) == 1 and ledger.finished(job)
-    assert seen == [["map"]] and (tmp_path / "picture").exists()
+    job, seen = Job("ev", "1", None, ("map", "picture")), []
+    with Ledger(tmp_path) as ledger, WorkerPool(_map_then_picture, ledger, 1) as pool:
+        pool.submit(job)
+        while pool.waiting or pool.running:
+            pool.store(*pool.step())
+            seen.append([name for name in job.outputs if (tmp_path / name).exists()])
+        assert ledger.finished(job)
+    assert seen == [["map"], ["map", "picture"]]
 
 
 def test_a_first_look_needs_a_watcher(root):

@@ -1,5 +1,5 @@
 import errno
-import io
+import json
 import pickle
 import resource
 import shutil
@@ -15,6 +15,7 @@ from tests.helpers.batch import (
     FASTSKY,
     QUICK,
     cells,
+    edit,
     fastsky,
     fastsky_alone,
     make_flat,
@@ -31,7 +32,9 @@ import classad2  # noqa: E402
 
 from fastsky.cli.main import run  # noqa: E402
 from fastsky.jobs.ledger import Job  # noqa: E402
-from fastsky.jobs.moved import unpickle  # noqa: E402
+from fastsky.jobs.parts import Workload  # noqa: E402
+from fastsky.jobs.pickles import read_pickled  # noqa: E402
+from fastsky.settings import Settings  # noqa: E402
 from tests.helpers.condor_sandbox import chirp_server, expand, first_job, nodes, run_dag, run_job  # noqa: E402
 
 AWKWARD = """it's "a, b" $(Process) $ENV(HOME) `x` é"""
@@ -102,8 +105,8 @@ def test_results_are_gathered_from_a_dag_that_this_version_cannot_run(search, tm
     command = ["condor", *search.arguments, "-o", output]
     fastsky(*command)
     run_dag(output / "condor/fastsky.dag", skip=["merge"])
-    for path in output.rglob("*.pickle"):
-        path.write_bytes(b"fastsky 0.0.1 format_version 1\n")
+    for path in (output / "condor/plan.json", output / "condor/parts/0000/jobs.json"):
+        edit(path, fastsky="99.0.0", description=None)
     assert not written(output)
     fastsky(*command)
     assert all(cells(path) == cells(output / path.name) for path in search.maps)
@@ -208,25 +211,48 @@ def test_a_finished_map_is_neither_lost_nor_made_worse(tmp_path, mode):
 
 
 @pytest.mark.parametrize(
-    ("header", "message"),
+    ("name", "content", "message"),
     [
-        (b"fastsky 0.10.0 format_version 1\n", "from a newer fastsky, 0.10.0"),
-        (b"fastsky 0.1.0 format_version 2\n", "from a newer fastsky"),
-        (b"fastsky 0.1.0 format_version 1\n", "damaged"),
-        (b"\xff", "damaged"),
+        ("jobs.json", b'{"fastsky": "99.10.0", "format_version": 2}', "from a newer fastsky, 99.10.0"),
+        ("jobs.json", b'{"fastsky": "0.1.0", "format_version": 3}', "from a newer fastsky"),
+        ("jobs.json", b'{"fastsky": "0.1.0", "format_version": 2}', "damaged"),
+        ("jobs.json", b"\xff", "damaged"),
+        ("part.pickle", b"fastsky 0.1.0 format_version 1\n", "damaged"),
     ],
 )
-def test_a_node_refuses_a_part_that_it_cannot_run(tmp_path, header, message):
-    (tmp_path / "part.pickle").write_bytes(header)
+def test_a_node_refuses_a_part_that_it_cannot_run(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
     done = fastsky("condor", "--node", "part", cwd=tmp_path)
     (line,) = done.stderr.splitlines()
     assert done.returncode == 2 and message in line
 
 
-def test_an_old_pickle_gains_new_fields():
-    old = Job("a", "b")
-    del vars(old)["inputs"], vars(old)["outputs"]
-    assert unpickle(io.BytesIO(pickle.dumps({"jobs": [old]}))) == {"jobs": [Job("a", "b")]}
+def test_queued_jobs_are_data_that_name_no_module(search, tmp_path):
+    fastsky(
+        "condor", *search.arguments, "--set", "model.marginalize=psd", "--set", "priority=5", "-o", tmp_path
+    )
+    assert first_job(tmp_path / "condor/fastsky.dag")["priority"] == "5"
+    queued = (tmp_path / "condor/parts/0000/jobs.json").read_text()
+    assert json.loads(queued)["description"]["settings"]["model"] == {"marginalize": ["psd"]}
+    assert "fastsky." not in queued and not list(tmp_path.rglob("*.pickle"))
+
+
+def test_pickled_settings_gain_new_fields(tmp_path):
+    old = Settings()
+    del vars(old)["prior"], vars(old.model)["calibration_convention"], vars(old.model)["full"]
+    (tmp_path / "part.pickle").write_bytes(
+        b"\n" + pickle.dumps(Workload([Job("a", "b", old)], print, print, "", encode=print))
+    )
+    assert read_pickled(tmp_path / "part.pickle", "").jobs[0].payload == Settings()
+
+
+def test_jobs_find_lals_data_as_a_local_run_does(search, tmp_path, monkeypatch):
+    monkeypatch.setenv("LAL_DATA_PATH", f"lal:/{AWKWARD}")
+    script(tmp_path / "python", 'printf %s "$LAL_DATA_PATH"')
+    fastsky("condor", *search.arguments, "-o", "maps", "--python", "./python", cwd=tmp_path)
+    for env, before in (({}, ""), ({"LAL_DATA_PATH": "/site"}, "/site:")):
+        seen = subprocess.check_output([tmp_path / "maps/condor/part.sh"], env=env).decode()
+        assert seen == f"{before}{tmp_path}/lal:/{AWKWARD}"
 
 
 @pytest.mark.parametrize(("command", "limit"), [("batch", 0), ("batch", 20_000), ("condor", 0)])

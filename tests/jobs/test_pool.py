@@ -10,23 +10,23 @@ import pytest
 
 from fastsky.core.errors import InputError
 from fastsky.jobs.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger
-from fastsky.jobs.pool import Pool, run_jobs
+from fastsky.jobs.pool import WorkerPool, run_jobs
 from tests.helpers.batch import alive, until
 
 
-def note(payload, turn):
+def note(payload, slot):
     folder, name = payload
     with (folder / "calls").open("a") as calls:
         calls.write(f"{name}\n")
-    (turn.scratch / "draft").write_text(name)
+    (slot.scratch / "draft").write_text(name)
     if name == "bad":
         raise InputError("No such mass.")
     if name == "bug":
         raise ZeroDivisionError("two\nlines")
     if name == "crash":
         os.kill(os.getpid(), signal.SIGKILL)
-    (turn.scratch / "draft").replace(folder / name)
-    return {"threads": turn.threads}
+    (slot.scratch / "draft").replace(folder / name)
+    return {"threads": slot.threads}
 
 
 def run(folder, names, fingerprint="1", cores=2):
@@ -88,8 +88,8 @@ from pathlib import Path
 from fastsky.jobs.ledger import Job, Ledger
 from fastsky.jobs.pool import run_jobs
 folder = Path(sys.argv[1])
-def work(name, turn):
-    (turn.scratch / "draft").write_text(name)
+def work(name, slot):
+    (slot.scratch / "draft").write_text(name)
     (folder / f"started-{name}-{os.getpid()}").touch()
     while not (folder / "go").exists():
         time.sleep(0.01)
@@ -133,7 +133,7 @@ def own_megabytes(pid):
     return int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1000
 
 
-def swell(_payload, _turn):
+def swell(_payload, _slot):
     """A survivor here and there keeps the heap from shrinking by itself."""
     pieces = [b"x" * (50_000 + index) for index in range(2000)]
     _kept.extend(pieces[::50])
@@ -143,7 +143,7 @@ def swell(_payload, _turn):
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is trimmed")
 def test_an_idle_worker_gives_its_memory_back(tmp_path, monkeypatch):
     monkeypatch.setattr("fastsky.jobs.pool._IDLE_SECONDS", 0.01)
-    with Ledger(tmp_path) as ledger, Pool(swell, ledger, 1) as pool:
-        pool.waiting.append(Job("large", "1", None))
-        busy = pool.step()[0].result
+    with Ledger(tmp_path) as ledger, WorkerPool(swell, ledger, 1) as pool:
+        pool.submit(Job("large", "1", None))
+        busy = pool.store(pool.step()[0]).result
         until(lambda: own_megabytes(busy["pid"]) < busy["megabytes"] - 70)

@@ -1,5 +1,6 @@
 """Tells strain formats apart by their first bytes. Each reader loads its library when first needed."""
 
+import errno
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,24 +8,29 @@ from pathlib import Path
 
 from fastsky.core.errors import InputError
 from fastsky.files.text import GZIP_MAGIC, HDF5_MAGIC, decode, reading
-from fastsky.io.strain.pieces import Piece, Request
+from fastsky.io.strain.pieces import DamagedFileError, Piece, Request
 
 _FRAME_MAGIC = b"IGWD"
 _HEAD = 4096  # bytes
 
 
-def read_files(jobs: Sequence[tuple[Path, Request]]) -> list[list[Piece]]:
-    """Each file's pieces, in the order given."""
-    formats = [_format(path) for path, _ in jobs]
-    frames = [job for job, kind in zip(jobs, formats, strict=True) if kind == "gwf"]
-    from_frames = iter(_read_frames(frames))
-    return [
-        next(from_frames) if kind == "gwf" else _read(kind, *job)
-        for job, kind in zip(jobs, formats, strict=True)
-    ]
+def read_files(jobs: Sequence[tuple[Path, Request]]) -> list[list[Piece] | DamagedFileError]:
+    """Each file's pieces, or else what is the matter with it, in the order given."""
+    results: dict[int, list[Piece] | DamagedFileError] = {}
+    frames = {}
+    for place, (path, request) in enumerate(jobs):
+        try:
+            if (kind := _format(path)) == "gwf":
+                frames[place] = path, request
+            else:
+                results[place] = _read(kind, path, request)
+        except DamagedFileError as error:
+            results[place] = error
+    results |= zip(frames, _read_frames(list(frames.values())), strict=True)
+    return [results[place] for place in range(len(jobs))]
 
 
-def _read_frames(jobs: list[tuple[Path, Request]]) -> list[list[Piece]]:
+def _read_frames(jobs: list[tuple[Path, Request]]) -> list[list[Piece] | DamagedFileError]:
     if not jobs:
         return []
     from fastsky.io.strain.gwf import read_frames
@@ -50,10 +56,15 @@ def _format(path: Path) -> str:
     with reading(path):
         if path.is_fifo():
             raise InputError(f"{path} is a pipe, but strain is read in parts. Save it to a file first.")
-        with path.open("rb") as file:
-            head = file.read(_HEAD)
+        try:
+            with path.open("rb") as file:
+                head = file.read(_HEAD)
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EIO, errno.EISDIR):
+                raise
+            raise DamagedFileError(path, f"{path} cannot be read: {error.strerror}.") from None
     if not head:
-        raise InputError(f"{path} is empty. Copy it again.")
+        raise DamagedFileError(path, f"{path} is empty. Copy it again.")
     if head.startswith(_FRAME_MAGIC):
         return "gwf"
     if any(head.startswith(HDF5_MAGIC, start) for start in (0, 512, 1024, 2048)):  # after any user block
@@ -66,7 +77,9 @@ def _format(path: Path) -> str:
                 )
         return "text"
     if path.suffix.lower() in (".gwf", ".hdf5", ".h5", ".hdf") and not head.lstrip().startswith(b"#"):
-        raise InputError(f"{path} does not start as a {path.suffix} file does. It is damaged: copy it again.")
+        raise DamagedFileError(
+            path, f"{path} does not start as a {path.suffix} file does. It is damaged: copy it again."
+        )
     try:
         decode(head, path)
     except InputError:

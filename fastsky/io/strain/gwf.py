@@ -22,7 +22,16 @@ from fastsky.files.text import MEBIBYTE, reading
 from fastsky.io.strain.channels import NoChannelError, channels_by_detector, choose_channel
 from fastsky.io.strain.gwf9 import list_frames, unreadable
 from fastsky.io.strain.gwf_bytes import StoredVector, checksum_fails, find_vector, is_little_endian
-from fastsky.io.strain.pieces import Axis, Flags, Piece, Request, Span, check_size, strain_axis
+from fastsky.io.strain.pieces import (
+    Axis,
+    DamagedFileError,
+    Flags,
+    Piece,
+    Request,
+    Span,
+    check_size,
+    strain_axis,
+)
 from fastsky.io.strain.quality import channel_flags, flag_channels
 
 LONG_FILE = 16 * MEBIBYTE  # a longer file is read in part, and so without its checksum
@@ -49,34 +58,35 @@ _TYPES = {
 _Channel = tuple[int, float, Reals | StoredVector]  # GPS nanoseconds of the start, the step, and the samples
 
 
-def read_frames(jobs: Sequence[tuple[Path, Request]]) -> list[list[Piece]]:
+def read_frames(jobs: Sequence[tuple[Path, Request]]) -> list[list[Piece] | DamagedFileError]:
     """Each file's pieces. The frame library can crash on a damaged file, so it runs in a child process."""
-    results = isolated_map(_read_file, jobs)
-    if len(results) < len(jobs):
-        raise _damaged(jobs[len(results)][0])
+    results: list[list[Piece] | DamagedFileError] = []
+    while len(results) < len(jobs):
+        results += isolated_map(_read_file, jobs[len(results) :])
+        results += [_damaged(path) for path, _ in jobs[len(results) :][:1]]
     return results
 
 
-def _damaged(path: Path) -> InputError:
-    return InputError(f"{path} is a damaged or unfinished frame file. Copy it again.")
+def _damaged(path: Path) -> DamagedFileError:
+    return DamagedFileError(path, f"{path} is a damaged or unfinished frame file. Copy it again.")
 
 
-def _read_file(job: tuple[Path, Request]) -> list[Piece]:
+def _read_file(job: tuple[Path, Request]) -> list[Piece] | DamagedFileError:
     path, request = job
     try:
         with reading(path), path.open("rb") as handle:
             long = os.fstat(handle.fileno()).st_size > LONG_FILE
             head = handle.read(64 if long else -1)
+            if not long and checksum_fails(head):
+                return _damaged(path)
             if head[5] > 9 or (head[5] == 9 and not is_little_endian(head)):
                 raise unreadable(
                     path, f"is a {'big-endian ' * (head[5] == 9)}frame file of version {head[5]}"
                 )
-            if not long and checksum_fails(head):
-                raise _damaged(path)
             frames = _Version9(path, handle) if head[5] == 9 else _LalFrames(path, handle, long)
             return frames.read(request)
     except _DAMAGE:
-        raise _damaged(path) from None
+        return _damaged(path)
 
 
 class _Frames(ABC):
@@ -88,7 +98,7 @@ class _Frames(ABC):
 
     def read(self, request: Request) -> list[Piece]:
         if not self.names or not self.extents:
-            raise InputError(f"{self.path} lists no channels. It is empty or damaged: copy it again.")
+            raise ValueError("no channels")
         pieces = []
         for detector, own in channels_by_detector(self.names, self.path, request).items():
             for index, extent in enumerate(self.extents):

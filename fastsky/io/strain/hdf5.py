@@ -10,7 +10,16 @@ import numpy as np
 from fastsky.core.errors import InputError
 from fastsky.files.text import one_line
 from fastsky.io.strain.channels import channel_detector, channels_by_detector, choose_channel, file_detector
-from fastsky.io.strain.pieces import Axis, Flags, Piece, Request, check_size, float_start, strain_axis
+from fastsky.io.strain.pieces import (
+    Axis,
+    DamagedFileError,
+    Flags,
+    Piece,
+    Request,
+    check_size,
+    float_start,
+    strain_axis,
+)
 from fastsky.io.strain.quality import (
     GWOSC_INJECTION_BITS,
     GWOSC_QUALITY_BITS,
@@ -37,8 +46,8 @@ def read_hdf5(path: Path, request: Request) -> list[Piece]:
                 else _read_named(file, path, request)
             )
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        raise InputError(
-            f"{path} is a damaged or unfinished HDF5 file ({one_line(error)}). Copy it again."
+        raise DamagedFileError(
+            path, f"{path} is a damaged or unfinished HDF5 file ({one_line(error)}). Copy it again."
         ) from None
 
 

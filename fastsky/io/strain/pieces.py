@@ -17,6 +17,17 @@ RATE_RANGE = (16.0, 2.0**20)  # Hz
 SAMPLE_LIMIT = 2**27  # per detector, in the span that is read
 
 
+class DamagedFileError(InputError):
+    """A strain file is empty, cut short or corrupt. It may still be being written."""
+
+    def __init__(self, path: Path | str, message: str) -> None:
+        super().__init__(path, message)
+        self.path = str(path)
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
 @record
 class Request:
     span: Span

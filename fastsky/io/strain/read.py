@@ -14,9 +14,9 @@ from fastsky.core.gps import format_gps, format_span, whole_seconds
 from fastsky.core.notices import log, warn
 from fastsky.files.paths import PathLike, detector_name, split_detector
 from fastsky.io.strain.channels import looks_like_strain
-from fastsky.io.strain.files import StrainFile, list_files
+from fastsky.io.strain.files import StrainFile, list_files, named_file
 from fastsky.io.strain.formats import read_files
-from fastsky.io.strain.pieces import Axis, Piece, Request, Span, Stretch, check_size
+from fastsky.io.strain.pieces import Axis, DamagedFileError, Piece, Request, Span, Stretch, check_size
 from fastsky.settings.input import InputSettings
 
 _INJECTION_REACH = 2 * NANOSECONDS  # a flag this near the trigger marks it as the injection
@@ -35,6 +35,7 @@ class _Holdings:
     pieces: list[Piece] = field(default_factory=list)  # with samples in the span
     extents: list[Span] = field(default_factory=list)  # of every file, read or not
     lacking: list[Piece] = field(default_factory=list)  # frames in the span without the strain channel
+    damaged: list[tuple[Span, DamagedFileError]] = field(default_factory=list)  # files in the span
     source: str = ""
     listed: bool = False
 
@@ -47,10 +48,12 @@ def read_strain(
     channels: Sequence[str] = (),
     settings: InputSettings | None = None,
     searched: Mapping[str, str] | None = None,
+    strict: bool = False,
 ) -> dict[str, Strain]:
     """Strain by detector, over as much of the span as the files reach. Samples in gaps or vetoes are NaN.
 
-    `searched` has the trigger's own channels, which serve where `channels` names none.
+    `searched` has the trigger's own channels, which serve where `channels` names none. A damaged file is a
+    gap, unless `strict` is set, its name gives no times, or its detector has no other file in the span.
     """
     settings = settings or InputSettings()
     span = whole_seconds(*span)  # which keeps the first sample's time exact
@@ -59,6 +62,8 @@ def read_strain(
     )
     holdings = _gather(arguments, request)
     for held in holdings.values():
+        if held.damaged and (strict or not held.pieces):
+            raise held.damaged[0][1]
         if held.lacking and not held.pieces:
             raise InputError(held.lacking[0].lack)
     for name in settings.open_data:
@@ -128,7 +133,14 @@ def _gather(arguments: Sequence[PathLike], request: Request) -> dict[str, _Holdi
                 jobs.append((file, replace(request, detector=prefix), pattern))
             elif file.extent and (name := file.detector or prefix):
                 note(name, file.extent, pattern, file.listed)
-    for pieces, (file, _, pattern) in _read_remaining(jobs):
+    for pieces, (file, asked, pattern) in _read_remaining(jobs):
+        if isinstance(pieces, DamagedFileError):
+            named = named_file(file.path)
+            name, extent = file.detector or asked.detector, file.extent or named.extent
+            if not (name and extent):
+                raise pieces
+            note(name, extent, pattern, file.listed).damaged.append((extent, pieces))
+            continue
         for piece in pieces:
             held = note(piece.detector, piece.extent, pattern, file.listed)
             if piece.lack or len(piece.samples):
@@ -136,7 +148,7 @@ def _gather(arguments: Sequence[PathLike], request: Request) -> dict[str, _Holdi
     return dict(holdings)
 
 
-def _read_remaining(jobs: list[_Job]) -> list[tuple[list[Piece], _Job]]:
+def _read_remaining(jobs: list[_Job]) -> list[tuple[list[Piece] | DamagedFileError, _Job]]:
     """Low-latency frames expire, so a file that a listing found may be gone by now."""
     while True:
         try:
@@ -198,6 +210,13 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
         if filled < count:
             gaps.append((axis.time(filled), axis.time(count), _NO_FILE))
 
+    if held.damaged:
+        lost = [(*extent, "its file is damaged") for extent, _ in held.damaged]
+        gaps = [
+            next(((a, b, why) for c, d, why in lost if a < d and c < b), (a, b, _NO_FILE)) for a, b, _ in gaps
+        ]
+        more = f" Other damaged files: {len(lost) - 1}." * (len(lost) > 1)
+        warn("damaged-frame", f"{name} has a gap from {_spans(lost)}: {held.damaged[0][1]}{more}")
     for veto in _merged([veto for piece in pieces for veto in piece.flags.vetoes]):
         part = axis.within(veto[:2])
         if part.stop > part.start:
@@ -226,10 +245,10 @@ def _check_channels(name: str, pieces: Sequence[Piece], lacking: Sequence[Piece]
         if not all(map(looks_like_strain, channels)):
             raise InputError(f"{change}. Choose it with --channel {name}:NAME.")
         warn("missing-channel", f"{change}. They are joined; to use only one, give --channel {name}:NAME.")
-    if missing := _spans(lacking):
+    if missing := _spans([(*piece.extent, "") for piece in lacking]):
         warn("missing-channel", f"{name}'s frames have no strain channel from {missing}, so that is a gap.")
     if any(piece.flags.stated is not None for piece in pieces) and (
-        unknown := _spans([piece for piece in pieces if not piece.flags.stated])
+        unknown := _spans([(*piece.extent, "") for piece in pieces if not piece.flags.stated])
     ):
         warn(
             "missing-channel",
@@ -238,8 +257,8 @@ def _check_channels(name: str, pieces: Sequence[Piece], lacking: Sequence[Piece]
         )
 
 
-def _spans(pieces: Sequence[Piece]) -> str:
-    merged = _merged([(*piece.extent, "") for piece in pieces])
+def _spans(stretches: list[Stretch]) -> str:
+    merged = _merged(stretches)
     return " and ".join(format_span(start, end) for start, end, _ in merged[:3]) + " and more" * (
         len(merged) > 3
     )

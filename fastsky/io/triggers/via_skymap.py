@@ -1,4 +1,4 @@
-"""Triggers through ligo.skymap's readers: SQLite databases, PyCBC's HDF5 files, and events in memory."""
+"""The sources that ligo.skymap takes besides XML: SQLite databases, PyCBC's files, and events in memory."""
 
 import logging
 import math
@@ -16,27 +16,20 @@ from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Single
 from fastsky.files.paths import PathLike, detector_name
 from fastsky.files.text import one_line
 from fastsky.io.triggers.base import Overrides, TriggerFile, checked_time, make_template
+from fastsky.io.triggers.coinc import CoincFile
+from fastsky.io.triggers.database import read_database
 from fastsky.io.triggers.inspiral import trigger_time
-
-_ADVICE = {
-    "sqlite": "Give a LIGO-LW database of coincs.",
-    "hdf": "Give PyCBC's coinc, bank, trigger and PSD files together, as in 'run/*.hdf'.",
-}
+from fastsky.io.triggers.pycbc import ADVICE, PycbcEvents
 
 
-def open_events(kind: str, paths: Sequence[PathLike], sample: str) -> "SkymapEvents":
-    """`kind` is sqlite or hdf. `sample` is the group of PyCBC's coincs. Loading the readers takes seconds."""
-    name = f"{paths[0]}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
-    label = "a database" if kind == "sqlite" else "an HDF5 file"
-    with _explained(f"{paths[0]} is {label} that gives no triggers", _ADVICE[kind]):
-        from ligo.skymap.io import events
-
-        if kind == "sqlite":
-            found = SkymapEvents(events.sqlite.open(str(paths[0])), name)
-        else:
-            found = SkymapEvents(events.hdf.open(*map(str, paths), sample=sample), name)
+def open_events(kind: str, paths: Sequence[PathLike], sample: str) -> TriggerFile:
+    """`kind` is sqlite or hdf. `sample` is the group of PyCBC's coincs."""
+    if kind == "sqlite":
+        return CoincFile(read_database(paths[0]))
+    with _explained(f"{paths[0]} or a file given with it is not as PyCBC writes them", ADVICE):
+        found = _PycbcSearch(PycbcEvents(paths, sample))
     if not found.ids:
-        raise InputError(f"{name} holds no coinc. {_ADVICE[kind]}")
+        raise InputError(f"{found.name} holds no coinc. {ADVICE}")
     return found
 
 
@@ -53,7 +46,7 @@ class SkymapEvents(TriggerFile):
         spectra = {}
         for name, single in self._singles(key).items():
             # The readers have several ways to say that there is none.
-            with suppress(AttributeError, KeyError, ValueError, OSError):
+            with self._reading(key), suppress(AttributeError, KeyError, ValueError, OSError):
                 psd = single.psd
                 frequencies = psd.f0 + psd.deltaF * np.arange(psd.data.length)
                 spectra[name] = Spectrum(frequencies, np.array(psd.data.data, float), self.name)
@@ -92,6 +85,19 @@ class SkymapEvents(TriggerFile):
         return _explained(
             f"{self._where(key)} cannot be read", "Check that its files are whole and belong together."
         )
+
+
+class _PycbcSearch(SkymapEvents):
+    def __init__(self, events: PycbcEvents) -> None:
+        super().__init__(events, events.name)
+        self._spectrum = events.spectrum
+
+    def spectra(self, key: str) -> dict[str, Spectrum]:
+        with self._reading(key):
+            found = {
+                name: self._spectrum(name, each.zerolag_time) for name, each in self._singles(key).items()
+            }
+        return {name: spectrum for name, spectrum in found.items() if spectrum}
 
 
 @contextmanager
