@@ -9,8 +9,12 @@ from fastsky.files.paths import PathLike
 from fastsky.io.products.fits import map_bytes
 from fastsky.io.products.summary import summary_text
 from fastsky.localization import Localization
-from fastsky.observing.canvas import PICTURE_FORMATS, picture_format
+from fastsky.observing.canvas import PICTURE_FORMATS, file_title, picture_format
 from fastsky.settings import Settings
+
+_PRODUCTS = ("map", "summary", "samples", *PICTURE_FORMATS, "alert", "report")
+# A user's bounds on these would tell the masses, which a map must not.
+_WITHHELD = ("chirp_mass", "mass_ratio", "mass1", "mass2", "lambda1", "lambda2")
 
 
 def write_results(
@@ -22,35 +26,94 @@ def write_results(
     plot: PathLike | None = None,
     settings: Settings | None = None,
     scratch: PathLike | None = None,
+    alert: PathLike | None = None,
+    report: PathLike | None = None,
 ) -> None:
-    """Write each file whole or not at all: the map first, as others wait for it, and the slow picture last.
+    """Write each file whole or not at all: the map first, as others wait for it, and the slow pictures last.
 
-    `settings` are recorded in the map and the summary. `scratch` is a folder for unfinished files.
+    Parameters
+    ----------
+    localization
+        What `localize` returned.
+    map_path
+        The multi-order FITS map. It is gzipped if the name ends in .gz.
+    summary, samples, plot, alert, report
+        Where to write the JSON summary, the HDF5 samples, the picture, the JSON notice and the HTML page.
+    settings
+        To be recorded in the map, the summary and the page.
+    scratch
+        A folder for unfinished files, on the same file system.
+
+    Raises
+    ------
+    InputError
+        If the picture's name ends in an unknown suffix.
+    OSError
+        If a file cannot be written.
     """
     write_fits(map_path, to_bytes(localization, "map", settings=settings), scratch)
-    for path, product in ((summary, "summary"), (samples, "samples"), (plot, None)):
+    paths = {"alert": alert, "summary": summary, "samples": samples, "plot": plot, "report": report}
+    for kind, path in paths.items():
         if path is not None:
-            content = to_bytes(localization, product or picture_format(path), settings=settings)
+            product = picture_format(path) if kind == "plot" else kind
+            content = to_bytes(localization, product, settings=settings, name=file_title(map_path))
             write_file(path, content, scratch)
 
 
-def to_bytes(localization: Localization, product: str = "map", *, settings: Settings | None = None) -> bytes:
-    """What `write_results` would put in a file: "map", "summary", "samples", or a picture such as "png"."""
+def to_bytes(
+    localization: Localization,
+    product: str = "map",
+    *,
+    settings: Settings | None = None,
+    name: str | None = None,
+    command: str | None = None,
+) -> bytes:
+    """What `write_results` would put in a file.
+
+    Parameters
+    ----------
+    localization
+        What `localize` returned.
+    product
+        "map", "alert", "summary", "samples", "report", or a picture's format: "png", "pdf", "svg" or "jpg".
+    settings
+        To be recorded in the map, the summary and the page.
+    name
+        The heading of a picture or a page, if the trigger has no name.
+    command
+        A command line, for the page to show.
+
+    Returns
+    -------
+    bytes
+        The whole file.
+
+    Raises
+    ------
+    InputError
+        If there is no such product.
+    """
     if product == "map":
         return map_bytes(localization, _history(settings))
     if product == "summary":
         return summary_text(localization, settings).encode()
+    if product == "alert":
+        from fastsky.io.products.alert import alert_text
+
+        return alert_text(localization).encode()
     if product == "samples":
         from fastsky.io.products.samples import samples_bytes
 
         return samples_bytes(localization)
+    if product == "report":
+        from fastsky.observing.page.run import report_page
+
+        return report_page(localization, settings or localization._settings, name, command)
     if product in PICTURE_FORMATS:
         from fastsky.observing.picture import localization_picture
 
-        return localization_picture(localization, product)
-    raise InputError(
-        f"There is no product {product!r}. Choose from map, summary, samples, {', '.join(PICTURE_FORMATS)}."
-    )
+        return localization_picture(localization, product, name)
+    raise InputError(f"There is no product {product!r}. Choose from {', '.join(_PRODUCTS)}.")
 
 
 def _history(settings: Settings | None) -> str:
@@ -59,7 +122,7 @@ def _history(settings: Settings | None) -> str:
         return ""
     changes = settings.changes()
     words = [
-        f"{section}.{key}={json.dumps(value, separators=(',', ':'))}"
+        f"{section}.{key}={'withheld' if key in _WITHHELD else json.dumps(value, separators=(',', ':'))}"
         for section in ("conditioning", "model", "prior", "sampler")
         for key, value in changes.get(section, {}).items()
         if key != "threads"

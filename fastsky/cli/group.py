@@ -21,6 +21,7 @@ COMMANDS = {
     "condor": ("condor", "Write HTCondor jobs for a batch or a campaign."),
     "plot": ("plot", "Draw a sky map."),
     "summary": ("summary", "Areas, volumes, modes, galaxy ranks and exports of a map."),
+    "compare": ("compare", "Overlay two maps, say how far they agree, and multiply them."),
     "simulate": ("simulate", "Write strain, PSDs and a trigger for an injection."),
     "validate": ("validate", "Test the maps against injections."),
 }
@@ -108,7 +109,7 @@ def dispatch(arguments: Sequence[str]) -> int:
     log.addHandler(handler)
     log.setLevel(logging.WARNING)
     try:
-        code = cli.main(list(arguments), prog_name="fastsky", standalone_mode=False)
+        code = cli.main(list(arguments), prog_name="fastsky", standalone_mode=False, obj=tuple(arguments))
         return code if isinstance(code, int) else 0
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)

@@ -1,7 +1,9 @@
 """`fastsky localize`: one trigger to one map."""
 
+import shlex
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -9,17 +11,43 @@ import click
 from fastsky.cli.options import FILE, Choices, parse_options, shared_options
 from fastsky.core.errors import InputError
 from fastsky.core.runtime import offline, quick_imports
-from fastsky.files.atomic import check_outputs
+from fastsky.files.atomic import check_outputs, write_file
 from fastsky.files.paths import PathLike
-from fastsky.observing.canvas import picture_format
+from fastsky.observing.canvas import file_title, picture_format
+
+# The help lists these first, by their parameters' names. All other flags follow.
+_SECTIONS = {
+    "Everyday options": "output strain psd config report plot summary event_name disable_detector gate",
+    "More outputs": "alert samples counterpart",
+}
 
 
-@click.command("localize")
+class _Sectioned(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {
+            each.name: record for each in self.get_params(ctx) if (record := each.get_help_record(ctx))
+        }
+        sections = {
+            title: [records.pop(name) for name in names.split()] for title, names in _SECTIONS.items()
+        }
+        for title, rows in (sections | {"Other options": list(records.values())}).items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
+@click.command("localize", cls=_Sectioned)
 @click.argument("trigger", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, metavar="NAME.multiorder.fits", help="The sky map.")
 @click.option("--summary", type=FILE, metavar="FILE.json", help="Also write a summary; - prints it.")
 @click.option("--samples", type=FILE, metavar="FILE.hdf5", help="Also write posterior samples.")
 @click.option("--plot", type=FILE, metavar="FILE.png", help="Also draw the map, once it is on disk.")
+@click.option(
+    "--report", type=FILE, metavar="FILE.html", help="Also write a page: the verdict, data and fit."
+)
+@click.option(
+    "--alert", type=FILE, metavar="FILE.json", help="Also write a notice in the public alerts' form."
+)
+@click.option("--id", "event_name", metavar="NAME", help="The event's name in every output.")
 @click.option("--coinc-event-id", type=int, metavar="N", help="The coinc to take from a file of many.")
 @click.option(
     "--counterpart",
@@ -33,44 +61,69 @@ def command(
     summary: str | None,
     samples: str | None,
     plot: str | None,
+    report: str | None,
+    alert: str | None,
+    event_name: str | None,
     coinc_event_id: int | None,
     **options: Any,
 ) -> None:
     """Make the sky map of TRIGGER: a JSON or TOML template, a coinc.xml or a GraceDB event.
 
     \b
+    Presets, for --config:
+      default   Holds the trigger's template fixed. The fastest, and the only one that needs no strain.
+      online    Integrates over masses and aligned spins. Use it for a search's trigger.
+      thorough  As online, and integrates over the calibration and the PSD too.
+      full      The full posterior, with precession and higher harmonics. The slowest.
+
+    \b
     Examples:
       fastsky localize trigger.json --strain 'frames/*.gwf' --psd H1:H1.txt --psd L1:L1.txt \\
-          -o event.multiorder.fits --summary event.json --plot event.png
-      fastsky localize coinc.xml -o event.multiorder.fits
+          --config online -o event.multiorder.fits --report event.html
+      fastsky localize coinc.xml --id S250101a -o event.multiorder.fits --alert notice.json
     """
     with quick_imports():
-        from fastsky.api.results import write_results
+        from fastsky.api.results import to_bytes, write_results
+        from fastsky.core.advice import warning_lines
+        from fastsky.files.text import printable
         from fastsky.io.event import read_event
         from fastsky.io.products.summary import summary_text, terminal_lines
         from fastsky.pipeline import localize
 
     choices = parse_options(options)
     summary_file = None if summary == "-" else summary
-    check_outputs(
-        {"-o": output, "--summary": summary_file, "--samples": samples, "--plot": plot},
-        _input_files(trigger, options["config"], choices),
-    )
-    if plot is not None:
-        picture_format(plot)
+    quick = {"summary": summary_file, "samples": samples, "alert": alert}
+    outputs = {"-o": output} | {f"--{name}": path for name, path in quick.items()}
+    outputs |= {"--plot": plot, "--report": report}
+    check_outputs(outputs, _input_files(trigger, options["config"], choices))
+    drawn = {picture_format(plot or ""): plot, "report": report}
+    if event_name is not None and not event_name.strip():
+        raise InputError("--id is empty. Give the event's name, or leave the flag out.")
     settings = choices.settings
     event = read_event(
         trigger, **choices.sources, settings=settings, template=choices.template, coinc_id=coinc_event_id
     )
+    if event_name:
+        event = replace(event, trigger=event.trigger.named(event_name.strip()))
     localization = localize(event, settings)
-    with offline() if plot else nullcontext():
-        write_results(
-            localization, output, summary=summary_file, samples=samples, plot=plot, settings=settings
-        )
+    write_results(localization, output, **quick, settings=settings)
     if summary == "-":
         click.echo(summary_text(localization, settings), nl=False)
-    elif not {"/dev/stdout", "/dev/fd/1"} & {output, summary, samples}:
-        click.echo("\n".join([*terminal_lines(localization), f"Map       {output}"]))
+    elif {"/dev/stdout", "/dev/fd/1"}.isdisjoint(outputs.values()):
+        name = localization.trigger.name
+        lines = [f"Event     {printable(name)}"] if name else []
+        lines += [*terminal_lines(localization), *warning_lines(localization.warning_codes)]
+        click.echo("\n".join([*lines, f"Map       {output}"]))
+
+    # Drawing takes seconds, so it waits until all else is out.
+    title = file_title(trigger) or file_title(output)
+    typed = shlex.join(["fastsky", *(click.get_current_context().obj or ())])
+    with offline() if plot or report else nullcontext():
+        for product, path in drawn.items():
+            if path is not None:
+                write_file(
+                    path, to_bytes(localization, product, settings=settings, name=title, command=typed)
+                )
 
 
 def _input_files(trigger: str, config: str | None, choices: Choices) -> Iterator[PathLike]:

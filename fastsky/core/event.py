@@ -5,7 +5,7 @@ GPS times are whole nanoseconds: as a float, a GPS time resolves only 238 ns.
 
 import math
 from collections.abc import Mapping
-from dataclasses import field, fields
+from dataclasses import field, fields, replace
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
@@ -103,6 +103,16 @@ class Single:
 
 
 @frozen
+class Origin:
+    """The search that found a trigger, as far as its file says. An alert passes this on."""
+
+    far: float | None = None  # false-alarm rate, Hz
+    pipeline: str = ""
+    search: str = ""  # such as AllSky
+    superevent: str = ""
+
+
+@frozen
 class Trigger:
     """When the signal came and what it looked like."""
 
@@ -110,6 +120,21 @@ class Trigger:
     template: Template
     id: str | None = None
     singles: Mapping[str, Single] = field(default_factory=dict)  # by detector
+    origin: Origin | None = field(default=None, repr=False)  # batches on disk know a trigger by its repr
+
+    @property
+    def name(self) -> str | None:
+        """What people call the event: its superevent, or else its ID if that is more than a number."""
+        return (self.origin and self.origin.superevent) or proper_name(self.id)
+
+    def named(self, name: str) -> "Trigger":
+        """The same trigger, known by this name in every output."""
+        return replace(self, id=name, origin=replace(self.origin or Origin(), superevent=name))
+
+
+def proper_name(label: str | None) -> str | None:
+    """None for a coinc's number, which tells nobody which event it is."""
+    return label if label and not label.isdecimal() else None
 
 
 @frozen

@@ -149,6 +149,12 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else " " for each in text)
 
 
+def shortened(text: str, length: int) -> str:
+    """The same, on one line of at most this many characters."""
+    line = " ".join(printable(text).split())
+    return line if len(line) <= length else line[: length - 3] + "..."
+
+
 def is_xml(data: bytes) -> bool:
     start = data[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     return start.startswith(b"<")

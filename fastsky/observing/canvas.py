@@ -1,5 +1,6 @@
 """What pictures and exports need before matplotlib and astropy are loaded."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from fastsky.core.errors import InputError
 from fastsky.files.paths import PathLike
 
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+_SUFFIXES = re.compile(r"(\.(multiorder|fits?|json|toml|xml|avro|sqlite|hdf5?|gz))+$", re.IGNORECASE)
 
 
 def picture_format(path: PathLike) -> str:
@@ -15,6 +17,17 @@ def picture_format(path: PathLike) -> str:
     if suffix not in PICTURE_FORMATS:
         raise InputError(f"Cannot draw {path}. End its name in .png, .pdf, .svg or .jpg.")
     return suffix
+
+
+def file_title(path: PathLike) -> str:
+    """A name for an event that has none: its file's, or the folder's if the file is just trigger.json.
+
+    Empty if neither says anything, as for a pipe.
+    """
+    stem = _SUFFIXES.sub("", Path(path).name)
+    if str(path).startswith("/dev/"):
+        return ""
+    return Path(path).parent.name.strip(".") if stem.lower() in ("trigger", "coinc") else stem
 
 
 @contextmanager

@@ -1,9 +1,11 @@
-"""One picture of a localization: the sky, a zoom, the distance, the SNR series and the source."""
+"""One picture of a map: its warnings, the sky, a zoom, the distance, the SNR series and the source."""
 
 import io
 import math
+import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,23 +13,26 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
+from fastsky.core.advice import advice, gravest_first, verdict
 from fastsky.core.arrays import Reals
-from fastsky.files.text import printable
+from fastsky.files.text import shortened
 from fastsky.io.products.fits import utc
-from fastsky.io.products.summary import rounded
 from fastsky.localization import Localization
+from fastsky.observing import source_panels
 from fastsky.observing.canvas import no_downloads
+from fastsky.observing.marks import Mark
 from fastsky.observing.regions import Regions
-from fastsky.observing.sky_panels import all_sky_panel, choose_zoom, contour_legend, zoom_panel
-from fastsky.observing.source_panels import COLOUR, mass_panel, orientation_panel, property_panel, spin_panel
-from fastsky.observing.volumes import Volumes
+from fastsky.observing.sky_panels import Box, Sky, all_sky_panel, contour_legend, zoom_panel
+from fastsky.observing.zoom import choose_zoom
 from fastsky.skymap.skymap import SkyMap
 from fastsky.source.parameters import source_parameters
 
+Panel = Callable[[Any], None]  # draws itself on the axes that it is given
 _STYLE: dict[Any, Any] = {"font.size": 11, "axes.titlesize": 11, "legend.frameon": False}
-_DETECTOR_COLOURS = {"H1": "#ee0000", "L1": "#4ba6ff", "V1": "#9b59b6", "K1": "#ffb200"}  # as is customary
-_ROW = 3.0  # inches
+_BANNERS = {"bad": ("#a51111", "#fde8e8"), "caution": ("#7a4e00", "#fff4d6")}  # the ink, and the paper
+_WIDTH, _ROW, _LINE = 12.4, 3.0, 0.22  # inches: the picture, a row of panels, a line of the banner
 
 
 @dataclass(frozen=True)
@@ -40,119 +45,142 @@ class Annotations:
     snr: Mapping[str, float] = field(default_factory=dict)
     snr_times: Reals | None = None  # (time,), seconds from the trigger
     snr_series: Mapping[str, Reals] = field(default_factory=dict)  # |z(t)| by detector
-    converged: bool = True
-    marks: Sequence[tuple[float, float]] = ()  # RA and Dec, radians
+    warning_codes: Sequence[str] = ()
+    marks: Sequence[Mark] = ()
     source: Mapping[str, Reals] = field(default_factory=dict)  # see `source_parameters`
-    properties: Mapping[str, float] = field(default_factory=dict)  # where masses and spins were varied
+    properties: Mapping[str, float] = field(default_factory=dict)  # and classes, where masses were measured
 
 
-def localization_picture(localization: Localization, format: str) -> bytes:
-    there = localization.counterpart
-    notes = Annotations(
-        localization.trigger.id,
+def annotations_of(localization: Localization, name: str | None) -> Annotations:
+    """`name` serves if the trigger has none."""
+    measured = "no-signal" not in localization.warning_codes  # otherwise the samples are the prior's
+    source = localization.source if measured else {}
+    return Annotations(
+        localization.trigger.name or name,
         localization.trigger.gps_ns,
         localization.detectors,
         localization.snr,
         localization.snr_times,
         dict(zip(localization.detectors, np.abs(localization.snr_series), strict=True)),
-        localization.converged,
-        [(math.radians(there["ra_deg"]), math.radians(there["dec_deg"]))] if there else (),
-        source_parameters(localization.samples, localization.template),
-        localization.source.get("properties", {}),
+        localization.warning_codes,
+        [_mark(there) for there in [localization.counterpart] if there],
+        source_parameters(localization.samples, localization.template) if measured else {},
+        source.get("classification", {}) | source.get("properties", {}),
     )
-    return picture_bytes(localization.skymap, notes, format)
 
 
-def picture_bytes(skymap: SkyMap, notes: Annotations, format: str) -> bytes:
-    buffer = io.BytesIO()
+def _mark(counterpart: Mapping[str, Any]) -> Mark:
+    ra, dec = counterpart["ra_deg"], counterpart["dec_deg"]
+    return Mark(counterpart.get("name") or f"{ra:.2f}, {dec:+.2f}", math.radians(ra), math.radians(dec))
+
+
+def localization_picture(localization: Localization, format: str, name: str | None = None) -> bytes:
+    return picture_bytes(partial(draw, localization.skymap, annotations_of(localization, name)), format)
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Our own style, whatever the user's, and no downloads."""
     with no_downloads(), matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # an event's name in another script
-        draw(skymap, notes).savefig(buffer, format=format, dpi=150)
+        yield
+
+
+def picture_bytes(make: Callable[[], Figure], format: str) -> bytes:
+    buffer = io.BytesIO()
+    with drawing():
+        make().savefig(buffer, format=format)
     return buffer.getvalue()
 
 
 def draw(skymap: SkyMap, notes: Annotations) -> Figure:
     regions = Regions(skymap)
-    zoom = choose_zoom(regions)
-    rows = _panels(skymap, notes)
-    # The layout is in inches, from the bottom left.
-    base = 0.1 + _ROW * len(rows)
-    sky_width = 7.2 if zoom else 9.0
-    width, height = 12.4 if zoom else 10.4, base + sky_width / 2 + 1.75
-    figure = Figure(figsize=(width, height))
+    sky = Sky(regions, choose_zoom(regions), notes.marks)
+    rows = [list(row.values()) for row in (signal_panels(skymap, notes), mass_panels(notes)) if row]
+    headings = shortened(notes.name or "", 60) or "Sky localization", _subtitle(notes)
+    return lay_out(sky, headings, {"": notes.warning_codes}, rows)
 
-    def box(left: float, bottom: float, wide: float, high: float) -> tuple[float, float, float, float]:
-        return left / width, bottom / height, wide / width, high / height
 
-    sky = all_sky_panel(figure, box(0.7, base + 0.6, sky_width, sky_width / 2), regions, zoom, notes.marks)
-    contour_legend(sky, skymap)
-    if zoom:
-        zoom_panel(figure, box(8.95, base + 0.7, 3.25, 3.25), regions, zoom, notes.marks)
+def lay_out(
+    sky: Sky,
+    headings: tuple[str, str],
+    codes: Mapping[str, Sequence[str]],
+    rows: Sequence[Sequence[Panel]] = (),
+    names: Sequence[str] = ("", ""),
+) -> Figure:
+    """From the top: the headings, a banner for each map that has warnings, the sky, and rows of panels.
+
+    `codes` are the warnings' by the name of their map, and `names` go in the legend. Lengths are in inches.
+    """
+    banners = [(verdict(given).level, _banner_lines(name, given)) for name, given in codes.items() if given]
+    base = 0.1 + _ROW * len(rows) + 0.25 * bool(sky.other)
+    sky_width = 7.2 if sky.zoom else 9.0
+    height = base + sky_width / 2 + 1.75 + sum(_LINE * len(lines) + 0.25 for _, lines in banners)
+    figure = Figure(figsize=(_WIDTH, height), dpi=150)
+
+    def box(left: float, bottom: float, wide: float, high: float) -> Box:
+        return left / _WIDTH, bottom / height, wide / _WIDTH, high / height
+
+    left = 0.7 if sky.zoom else (_WIDTH - sky_width) / 2
+    contour_legend(all_sky_panel(figure, box(left, base + 0.6, sky_width, sky_width / 2), sky), sky, names)
+    if sky.zoom:
+        zoom_panel(figure, box(8.95, base + 0.65, 3.2, 3.2), sky)
     for level, panels in enumerate(reversed(rows)):
-        wide = (width - 0.2) / max(len(panels), 2)
+        wide = (_WIDTH - 0.25) / max(len(panels), 2)
         for index, panel in enumerate(panels):
             left = (index + (len(panels) == 1) / 2) * wide
-            panel(figure.add_axes(box(left + 0.85, 0.6 + _ROW * level, wide - 0.85, 2.1)))
-    figure.text(0.5, 1 - 0.4 / height, _title(notes), size=16, ha="center", parse_math=False)
-    figure.text(0.5, 1 - 0.7 / height, _subtitle(notes), ha="center", color="0.25", parse_math=False)
-    if not notes.converged:
-        figure.text(0.02, 1 - 0.4 / height, "NOT CONVERGED", color="red", weight="bold")
+            panel(figure.add_axes(box(left + 0.95, 0.6 + _ROW * level, wide - 0.95, 2.1)))
+
+    write = partial(figure.text, transform=figure.dpi_scale_trans, parse_math=False)
+    write(_WIDTH / 2, height - 0.4, headings[0], size=16, ha="center")
+    write(_WIDTH / 2, height - 0.7, headings[1], ha="center", color="0.25")
+    top = height - 0.85
+    for kind, lines in banners:
+        (ink, paper), high = _BANNERS[kind], _LINE * len(lines) + 0.15
+        left, bottom, wide, share = box(0.25, top - high, _WIDTH - 0.5, high)
+        figure.add_artist(Rectangle((left, bottom), wide, share, facecolor=paper, edgecolor=ink, zorder=0))
+        for number, line in enumerate(lines, start=1):
+            write(0.4, top - _LINE * number, line, color=ink, weight="bold" if number == 1 else "normal")
+        top -= high + 0.1
     return figure
 
 
-def _panels(skymap: SkyMap, notes: Annotations) -> list[list[Callable[[Any], None]]]:
-    """The rows below the sky, from the top. Each panel draws itself on the axes that it is given."""
-    first: list[Callable[[Any], None]] = []
+def _banner_lines(name: str, codes: Sequence[str]) -> list[str]:
+    told = (f"{code}: {' '.join(advice(code))}" for code in gravest_first(codes))
+    lines = [line for text in told for line in textwrap.wrap(text, 135, subsequent_indent="    ")]
+    return [f"{name}: " * bool(name) + verdict(codes).words, *lines]
+
+
+def signal_panels(skymap: SkyMap, notes: Annotations) -> dict[str, Panel]:
+    """By what each shows."""
+    panels: dict[str, Panel] = {}
     if np.isfinite(skymap.distmean):
-        first.append(partial(_distance_panel, skymap))
+        panels["Distance"] = partial(source_panels.distance_panel, skymap)
     if notes.source:
-        first.append(partial(orientation_panel, notes.source))
-    if notes.snr_series:
-        first.append(partial(_snr_panel, notes))
+        panels["Distance and inclination"] = partial(source_panels.orientation_panel, notes.source)
+    if notes.snr_times is not None:
+        panels["SNR series"] = partial(source_panels.snr_panel, notes.snr_times, notes.snr_series, notes.snr)
+    return panels
+
+
+def mass_panels(notes: Annotations) -> dict[str, Panel]:
     if not notes.properties:
-        return [first] if first else []
-    masses, spin = partial(mass_panel, notes.source), partial(spin_panel, notes.source)
-    return [first, [masses, spin, partial(property_panel, notes.properties)]]
+        return {}
+    return {
+        "Masses": partial(source_panels.mass_panel, notes.source),
+        "Effective spin": partial(source_panels.spin_panel, notes.source),
+        "Kind of source": partial(source_panels.property_panel, notes.properties),
+    }
 
 
-def _title(notes: Annotations) -> str:
-    name = " ".join(printable(notes.name or "").split())
-    if len(name) > 60:
-        name = name[:57] + "..."
-    return f"Event {name}" if name.isdigit() else name or "Sky localization"
+def utc_text(gps_ns: int) -> str:
+    return utc(gps_ns)[0][:-4].replace("T", " ") + " UTC"
 
 
 def _subtitle(notes: Annotations) -> str:
     parts = [", ".join(notes.detectors)] if notes.detectors else []
     if notes.gps_ns is not None:
-        parts.insert(0, utc(notes.gps_ns)[0][:-4].replace("T", " ") + " UTC")
+        parts.insert(0, utc_text(notes.gps_ns))
     if notes.snr:
         parts.append(f"network SNR {np.linalg.norm(list(notes.snr.values())):.1f}")
     return "   |   ".join(parts)
-
-
-def _distance_panel(skymap: SkyMap, axes: Any) -> None:
-    volumes = Volumes(skymap)
-    low, median, high, end = volumes.distance_quantiles([0.05, 0.5, 0.95, 0.999])
-    distances = np.union1d(np.linspace(0, 1.1 * end, 300), [low, high])
-    density = volumes.distance_density(distances)
-    axes.plot(distances, density, color=COLOUR)
-    axes.axvline(median, ymax=0.78, color=COLOUR, lw=0.8, ls=":")
-    inside = (low <= distances) & (distances <= high)
-    label = f"90%: {rounded(low)} to {rounded(high)} Mpc, median {rounded(median)}"
-    axes.fill_between(distances, density, where=inside, color=COLOUR, alpha=0.25, lw=0, label=label)
-    axes.set(xlim=(0, distances[-1]), ylim=(0, 1.28 * density.max()), yticks=[])
-    axes.set(xlabel="Luminosity distance (Mpc)", ylabel="Probability density")
-    axes.legend(loc="upper center", fontsize=9, handlelength=1, borderaxespad=0.2)
-
-
-def _snr_panel(notes: Annotations, axes: Any) -> None:
-    times = 1e3 * np.asarray(notes.snr_times)
-    spare = iter(["0.3", "C2", "C5", "C8", "C9", "C6"])
-    for name, series in notes.snr_series.items():
-        label = f"{name}: {notes.snr[name]:.1f}" if name in notes.snr else name
-        axes.plot(times, series, lw=1.2, color=_DETECTOR_COLOURS.get(name) or next(spare, None), label=label)
-    rows = -(-len(notes.snr_series) // 3)
-    top = (1.08 + 0.2 * rows) * max(series.max() for series in notes.snr_series.values())
-    axes.set(xlim=times[[0, -1]], ylim=(0, top), xlabel="Time from the trigger (ms)", ylabel="SNR")
-    axes.legend(loc="upper center", ncols=3, fontsize=9, columnspacing=1, handlelength=1, handletextpad=0.5)

@@ -51,6 +51,14 @@ class Regions:
     def centres(self, cells: Integers) -> tuple[Reals, Reals]:
         return healpix.centres(self._order[cells], self._index[cells])
 
+    def shared_cells(self, other: "Regions") -> tuple[Integers, Integers, Integers]:
+        """Everywhere the finer of two maps' cells: their UNIQ, rising, and the row of each map there."""
+        starts = np.union1d(self._starts, other._starts)
+        own, theirs = self._row(starts), other._row(starts)
+        order = np.maximum(self._order[own], other._order[theirs])
+        rising = np.argsort(uniq := healpix.join_uniq(order, starts >> 2 * (_FINEST - order)))
+        return uniq[rising], own[rising], theirs[rising]
+
     def modes(self, level: float) -> list[Mode]:
         """The connected parts of a credible region, likeliest first. Cells that touch at a corner connect."""
         from scipy.sparse import coo_array

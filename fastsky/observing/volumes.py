@@ -1,5 +1,7 @@
 """Credible regions in three dimensions, and the distribution of distance."""
 
+from functools import cached_property
+
 import numpy as np
 from ligo.skymap import distance
 
@@ -21,16 +23,28 @@ class Volumes:
             layer[self._cells] for layer in (skymap.distmu, skymap.distsigma, skymap.distnorm)
         )
 
-    def log_density(self, cells: Integers, distances: Reals) -> Reals:
-        """ln dP/dV at a distance in Mpc in each of the map's rows; -inf where the map has no distance."""
-        sky = self._skymap
-        with np.errstate(divide="ignore"):
-            scale = np.log(sky.probdensity[cells]) + np.log(sky.distnorm[cells] / sky.distsigma[cells])
-        return (
-            scale - ((distances - sky.distmu[cells]) / sky.distsigma[cells]) ** 2 / 2 - np.log(2 * np.pi) / 2
-        )
+    def log_density(self, cells: Integers, distances: Reals, errors: Reals | float = 0.0) -> Reals:
+        """ln dP/dV at a distance in Mpc in each of the map's rows; -inf where the map has no distance.
 
-    def table(self) -> tuple[Reals, Reals, Reals]:
+        dP/dV is a Gaussian in distance, so its mean over a Gaussian error adds the variances.
+        """
+        sky = self._skymap
+        sigma = np.hypot(sky.distsigma[cells], errors)
+        with np.errstate(divide="ignore"):
+            scale = np.log(sky.probdensity[cells]) + np.log(sky.distnorm[cells] / sigma)
+        return scale - ((distances - sky.distmu[cells]) / sigma) ** 2 / 2 - np.log(2 * np.pi) / 2
+
+    def level(self, cells: Integers, distances: Reals) -> Reals:
+        """The probability in the volume that is denser than each place."""
+        thresholds, held, _ = self._table
+        return np.interp(-self.log_density(cells, distances), -thresholds, held, right=1)
+
+    def sizes(self, levels: Reals) -> Reals:
+        """The smallest volumes that hold these shares, in cubic Mpc; NaN if too few cells have a distance."""
+        return np.interp(levels, *self._table[1:], right=np.nan)
+
+    @cached_property
+    def _table(self) -> tuple[Reals, Reals, Reals]:
         """For falling thresholds of `log_density`: each, and the probability and the volume above it."""
         mu, sigma, norm = self._layers
         crests = self.log_density(self._cells, mu)  # of each Gaussian, even if that lies below distance 0
@@ -50,14 +64,20 @@ class Volumes:
             volumes[row] = solid_angles[on] @ (ends[1] ** 3 - ends[0] ** 3) / 3
         return thresholds, np.minimum(held, 1), volumes
 
-    def distance_density(self, distances: Reals) -> Reals:
-        """The probability per Mpc over the whole sky."""
-        return distance.marginal_pdf(
-            distances, self._probabilities / self._probabilities.sum(), *self._layers
-        )
+    def distance_curve(self) -> tuple[Reals, Reals, Reals]:
+        """Distances that span the posterior, its probability per Mpc there, and the probability below each.
 
-    def distance_quantiles(self, shares: list[float]) -> Reals:
-        return distance.marginal_ppf(shares, self._probabilities / self._probabilities.sum(), *self._layers)
+        Take quantiles from this. ligo.skymap's `marginal_ppf` misses some by a third, without a word.
+        """
+        mean, std = distance.parameters_to_marginal_moments(self._shares, *self._layers[:2])
+        distances = np.linspace(max(mean - 8 * std, 0), mean + 10 * std, 400)
+        density = distance.marginal_pdf(distances, self._shares, *self._layers)
+        below = np.cumsum(density) - (density + density[0]) / 2
+        return distances, density, below / below[-1]
+
+    @property
+    def _shares(self) -> Reals:
+        return self._probabilities / self._probabilities.sum()
 
 
 def _representative_cells(skymap: SkyMap) -> tuple[Integers, Reals]:

@@ -85,9 +85,9 @@ def test_bad_simple_triggers(tmp_path, old, new, cause):
 
 def test_an_unrelated_key_is_named_and_ignored(tmp_path):
     with collect_warnings() as given:
-        assert trigger_of(tmp_path, TOML + "far = 1e-9").template.mass1 == 30
+        assert trigger_of(tmp_path, TOML + "ifar = 1e9").template.mass1 == 30
     assert len(given) == 1
-    assert "'far'" in given[0]
+    assert "'ifar'" in given[0]
 
 
 def test_a_flag_mends_the_file(tmp_path):

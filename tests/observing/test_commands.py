@@ -162,7 +162,7 @@ def test_ranked_table_keeps_text_as_text(capsys):
 def test_galaxy_table_however_it_is_saved(text, encoding):
     Path("g").write_bytes(text.encode(encoding))
     table = read_galaxies("g")
-    assert table.names == ["NGC 1"]
+    assert table.names(np.arange(len(table.ra))) == ["NGC 1"]
     assert [*np.degrees([*table.ra, *table.dec]), *table.distance] == pytest.approx([187.5, -0.5, 40.5])
 
 
@@ -172,7 +172,7 @@ def test_astronomers_formats_with_units_and_redshifts(form):
         "g", format=form
     )
     table = read_galaxies("g")
-    assert table.names == ["a"]
+    assert table.names(np.arange(len(table.ra))) == ["a"]
     assert [*table.ra, *table.dec, *table.distance] == pytest.approx([3, -np.pi / 6, 44.6], rel=2e-3)
 
 

@@ -1,5 +1,6 @@
 """What every trigger format offers, and the checks that they share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
@@ -78,6 +79,14 @@ def make_template(values: Mapping[str, Any], overrides: Overrides, where: str) -
         return Template(**merged)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def stated_rate(text: str) -> float | None:
+    """A search's false-alarm rate, or None if it is blank or impossible. The map does not depend on it."""
+    try:
+        return rate if 0 <= (rate := float(text)) < math.inf else None
+    except ValueError:
+        return None
 
 
 def checked_time(gps_ns: int, where: str) -> int:

@@ -6,13 +6,13 @@ from functools import cached_property
 from pathlib import Path
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import Spectrum, Trigger
+from fastsky.core.event import Origin, Spectrum, Trigger
 from fastsky.core.gps import parse_gps
 from fastsky.files.paths import local_path
 from fastsky.io.ligolw import Document, Row
 from fastsky.io.spectra.psd import document_spectra, read_spectra
-from fastsky.io.triggers.base import Overrides, TriggerFile, row_id
-from fastsky.io.triggers.inspiral import inspiral_trigger, is_conjugated
+from fastsky.io.triggers.base import Overrides, TriggerFile, row_id, stated_rate
+from fastsky.io.triggers.inspiral import inspiral_trigger, is_conjugated, pipeline_name
 
 
 class CoincFile(TriggerFile):
@@ -83,6 +83,7 @@ class CoincFile(TriggerFile):
             self._rows(key),
             [self._series.get(event) for event in self._members[key]],
             label=key,
+            origin=Origin(stated_rate(self._rates.get(key, "")), pipeline_name(*self._writers(key))),
             conjugated=bool(is_conjugated(*self._writers(key))),
             offsets=self.offsets(key),
             template=template,
@@ -133,6 +134,12 @@ class CoincFile(TriggerFile):
                 raise InputError(f"{self.name}: coinc_event_id {key[:20]!r} is repeated or is not a number.")
             coincs[key] = place
         return coincs
+
+    @cached_property
+    def _rates(self) -> dict[str, str]:
+        """Every pipeline keeps its rate in combined_far. The column false_alarm_rate holds other things."""
+        rates = self._document.table("coinc_inspiral").column("combined_far")
+        return dict(zip(self._ids("coinc_inspiral", "coinc_event_id"), rates, strict=True))
 
     @cached_property
     def _slides(self) -> dict[str, dict[str, str]]:

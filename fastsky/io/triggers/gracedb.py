@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import Trigger
+from fastsky.core.event import Origin, Trigger
 from fastsky.files.text import plain
-from fastsky.io.triggers.base import Overrides, TriggerFile
+from fastsky.io.triggers.base import Overrides, TriggerFile, stated_rate
 from fastsky.io.triggers.inspiral import inspiral_trigger, is_conjugated
 
 
@@ -14,7 +14,8 @@ def find_event(values: Any) -> dict[str, Any] | None:
     """The event in a JSON object, with its keys in lower case. None if it is not from GraceDB."""
     event = _lowered(values)
     for wrapper in ("object", "preferred_event_data"):
-        event = _lowered(event.get(wrapper)) or event
+        if inner := _lowered(event.get(wrapper)):
+            event = inner | {"superevent": inner.get("superevent") or event.get("superevent_id")}
     marks = {"graceid", "extra_attributes", "superevent_id"}
     return event if marks & event.keys() and "gps_time" not in event else None
 
@@ -24,6 +25,12 @@ class GraceEvent(TriggerFile):
         self.name = name
         self.ids = [_text(event.get("graceid"))]
         self._pipeline = _text(event.get("pipeline"))
+        self._origin = Origin(
+            stated_rate(_text(event.get("far"))),
+            self._pipeline,
+            _text(event.get("search")),
+            _text(event.get("superevent")),
+        )
         rows = _lowered(event.get("extra_attributes")).get("singleinspiral")
         if not isinstance(rows, list) or not rows:
             group = _text(event.get("group"))
@@ -47,6 +54,7 @@ class GraceEvent(TriggerFile):
             self._rows,
             [None] * len(self._rows),
             label=key or None,
+            origin=self._origin,
             conjugated=bool(is_conjugated(self._pipeline)),
             offsets={},
             template=template,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Single, Trigger
+from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Origin, Single, Trigger
 from fastsky.core.gps import parse_gps
 from fastsky.files.paths import detector_name
 from fastsky.io.triggers.base import Overrides, checked_time, make_template
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Whether a pipeline's SNR is the complex conjugate of ours, by how its name or its program's starts.
 _CONJUGATED = {"pycbc": False, "gstlal": True, "spiir": True, "mbta": True, "sgnl": True, "bayestar": True}
+_PIPELINES = ("spiir", "gstlal", "pycbc", "MBTA", "SGNL")
 _LIGHT_TIME_NS = 45_000_000  # across the Earth
 
 
@@ -31,11 +32,18 @@ def is_conjugated(*names: str) -> bool | None:
     )
 
 
+def pipeline_name(*names: str) -> str:
+    """The first search among these programs, as alerts spell it. SPIIR's programs start like gstlal's."""
+    programs = (name.rpartition("/")[2].lower() for name in names)
+    return next((known for program in programs for known in _PIPELINES if known.lower() in program), "")
+
+
 def inspiral_trigger(
     rows: Sequence[Row],
     series: Sequence[Series | None],
     *,
     label: str | None,
+    origin: Origin,
     conjugated: bool,
     offsets: Mapping[str, int],
     template: Overrides,
@@ -49,7 +57,8 @@ def inspiral_trigger(
             raise InputError(f"{where} has two rows for {name}. A coinc has one per detector.")
         singles[name] = _single(row, snr_series, conjugated, offsets.get(name, 0), f"{where}, {name}")
     values = _template_values(rows, where)
-    return Trigger(trigger_time(singles, where), make_template(values, template, where), label, singles)
+    gps_ns = trigger_time(singles, where)
+    return Trigger(gps_ns, make_template(values, template, where), label, singles, origin)
 
 
 def without_detectors(trigger: Trigger, disabled: Sequence[str], where: str) -> Trigger:

@@ -7,13 +7,21 @@ from contextlib import suppress
 from typing import Any
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import Trigger
+from fastsky.core.event import Origin, Trigger
 from fastsky.core.gps import parse_gps, parse_utc
 from fastsky.core.notices import warn
 from fastsky.files.text import plain
-from fastsky.io.triggers.base import TEMPLATE_KEYS, Overrides, TriggerFile, checked_time, make_template
+from fastsky.io.triggers.base import (
+    TEMPLATE_KEYS,
+    Overrides,
+    TriggerFile,
+    checked_time,
+    make_template,
+    stated_rate,
+)
 
 KEYS = ("gps_time", *TEMPLATE_KEYS, "id", "format_version")
+ORIGIN_KEYS = ("far", "pipeline", "search")  # only passed on to an alert
 FORMAT_VERSION = 1
 # Keys that serve where the ones that they stand in for are absent.
 STAND_INS = {"utc_time": ("gps_time",)} | dict.fromkeys(
@@ -48,11 +56,14 @@ def simple_trigger(given: Mapping[str, Any], where: str, template: Overrides = N
     Blank values count as absent. `where` names the input in messages.
     """
     values: dict[str, str] = {}
+    origin: dict[str, str] = {}
     keys = {spelling: re.sub(r"[\s-]+", "_", plain(spelling).strip().lower()) for spelling in given}
     filled = {keys[spelling] for spelling, value in given.items() if value is not None and str(value).strip()}
     for spelling, value in given.items():
         key = SYNONYMS.get(keys[spelling], keys[spelling])
-        if key not in KEYS and key not in STAND_INS:
+        if key in ORIGIN_KEYS:
+            origin[key] = str(value).strip() if isinstance(value, str | int | float) else ""
+        elif key not in KEYS and key not in STAND_INS:
             _unknown_key(spelling, key, where)
         elif beaten := sorted(filled.intersection(STAND_INS.get(key, ()))):
             if keys[spelling] in filled:
@@ -79,7 +90,14 @@ def simple_trigger(given: Mapping[str, Any], where: str, template: Overrides = N
             raise InputError(f"{where}: {key} = {text[:40]!r} is not a number. Write it like 12.5.") from None
     if others := {key: parsed.pop(key) for key in STAND_INS if key in parsed}:
         parsed |= _component_masses(others, where)
-    return Trigger(gps_ns, make_template(parsed, template, where), label)
+    return Trigger(gps_ns, make_template(parsed, template, where), label, origin=_origin(origin, where))
+
+
+def _origin(given: Mapping[str, str], where: str) -> Origin | None:
+    text = given.get("far", "")
+    if (far := stated_rate(plain(text))) is None and text:
+        warn("unknown-key", f"{where}: far = {text[:40]!r} is ignored. Give a rate in Hz, like 1.5e-9.")
+    return Origin(far, given.get("pipeline", ""), given.get("search", "")) if any(given.values()) else None
 
 
 def _time(key: str, text: str, where: str) -> int:

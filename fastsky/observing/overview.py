@@ -1,31 +1,32 @@
 """What an observer asks of a map: how large, where, and which galaxies first."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from fastsky.core.advice import warning_lines, warning_records
 from fastsky.files.text import printable
-from fastsky.io.products.summary import rounded
+from fastsky.io.products.summary import json_text, rounded
 from fastsky.observing.galaxies import Galaxies
+from fastsky.observing.galaxies.ranking import Ranking
 from fastsky.observing.maps import MapFile
 from fastsky.observing.regions import Regions
 from fastsky.observing.volumes import Volumes
 
 FORMAT_VERSION = 1
 SMALLEST_MODE = 0.005  # of the whole probability; smaller parts are mostly the ragged edge of a larger one
-_PRINTED_GALAXIES = 10
+PRINTED_GALAXIES = 10
 
 
-class Report:
+class Overview:
     def __init__(self, source: MapFile) -> None:
         self._source = source
         self.regions = Regions(source.skymap)
         self._volumes = Volumes(source.skymap) if np.isfinite(source.skymap.distmean) else None
-        if self._volumes:
-            self._thresholds, self._held, self._sizes = self._volumes.table()
 
-    def overview(self, percents: Sequence[float]) -> dict[str, Any]:
+    def figures(self, percents: Sequence[float]) -> dict[str, Any]:
         """Areas and volumes at each level, and the modes of the largest."""
         skymap, top = self._source.skymap, max(percents)
         ra, dec = np.degrees(skymap.peak())
@@ -34,6 +35,7 @@ class Report:
             "format_version": FORMAT_VERSION,
             "id": self._source.name,
             "detectors": self._source.detectors,
+            **warning_records(self._source.warning_codes),
             "peak": {"ra_deg": ra, "dec_deg": dec},
             "area_deg2": {f"{percent:g}": skymap.area(percent / 100) for percent in percents},
             "volume_mpc3": None,
@@ -50,40 +52,18 @@ class Report:
             ],
         }
         if self._volumes:
-            sizes = np.interp(np.divide(percents, 100), self._held, self._sizes, right=np.nan)
+            sizes = self._volumes.sizes(np.divide(percents, 100))
             overview["volume_mpc3"] = dict(zip(overview["area_deg2"], sizes, strict=True))
             overview["distance_mpc"] = {"mean": skymap.distmean, "std": skymap.diststd}
         return overview
 
-    def ranked(self, galaxies: Galaxies) -> list[dict[str, Any]]:
-        """Likeliest first: by density in volume, and then those without a distance by density on the sky."""
-        cells = self.regions.find(galaxies.ra, galaxies.dec)
-        log_density, volume_levels = np.full((2, len(cells)), np.nan)
-        if self._volumes:
-            log_density = self._volumes.log_density(cells, galaxies.distance)
-            volume_levels = np.interp(-log_density, -self._thresholds, self._held, right=1)
-        levels = self.regions.levels[cells]
-        order = np.lexsort((self.regions.searched_areas[cells], -log_density))  # NaN sorts last
-        ra, dec = np.degrees([galaxies.ra, galaxies.dec])
-        return [
-            {
-                "rank": rank,
-                "row": index + 1,
-                "name": galaxies.names[index],
-                "ra_deg": ra[index],
-                "dec_deg": dec[index],
-                "distance_mpc": galaxies.distance[index],
-                "credible_level": levels[index],
-                "searched_area_deg2": self.regions.searched_areas[cells[index]],
-                "volume_credible_level": volume_levels[index],
-            }
-            for rank, index in enumerate(order.tolist(), start=1)
-        ]
+    def ranked(self, galaxies: Galaxies) -> Ranking:
+        return Ranking(galaxies, self.regions, self._volumes)
 
 
-def report_lines(report: dict[str, Any]) -> list[str]:
-    """The overview for a terminal, with its "coordinates" and "galaxies" if it has them."""
-    lines = [f"Event     {printable(report['id'])}"] if report["id"] else []
+def overview_lines(title: str, report: dict[str, Any], rankings: Mapping[str, Ranking]) -> list[str]:
+    """For a terminal: the `figures`, and the rankings of "coordinates" and "galaxies" if there are any."""
+    lines = [f"Event     {printable(title)}"] * bool(title) + warning_lines(report["warning_codes"])
     if report["detectors"]:
         lines.append(f"Detectors {printable(', '.join(report['detectors']))}")
     lines.append("Peak      RA {ra_deg:.2f} deg, Dec {dec_deg:+.2f} deg".format(**report["peak"]))
@@ -105,13 +85,35 @@ def report_lines(report: dict[str, Any]) -> list[str]:
         ],
     )
     for key, heading in (("coordinates", "Coordinate"), ("galaxies", "Galaxy")):
-        if places := report.get(key):
-            shown = places[:_PRINTED_GALAXIES] if key == "galaxies" else places
-            columns = [heading, "Rank", "RA/deg", "Dec/deg", "Mpc", "Sky level", "Area/deg2", "Volume level"]
-            lines += _table(columns, [_place_row(place) for place in shown])
-            if len(shown) < len(places):
-                lines.append(f"and {len(places) - len(shown):,} more; --ranked FILE.csv writes them all")
+        if ranking := rankings.get(key):
+            lines += _ranking_lines(ranking, heading, is_table=key == "galaxies")
     return lines
+
+
+def _ranking_lines(ranking: Ranking, heading: str, is_table: bool) -> list[str]:
+    """Typed coordinates are not each other's rivals, so they get no share."""
+    shown = list(islice(ranking.entries(), PRINTED_GALAXIES if is_table else None))
+    columns = [heading, "Rank", "RA/deg", "Dec/deg", "Mpc", "Sky level", "Area/deg2", "Volume level"]
+    rows = [_place_row(place) + [_cell(place["probability"], ".2%")] * is_table for place in shown]
+    lines = _table(columns + ["Probability"] * is_table, rows)
+    kept, given = len(ranking.order), len(ranking.galaxies.ra)
+    if len(shown) < kept:
+        lines.append(f"and {kept - len(shown):,} more; --ranked FILE.csv writes them all")
+    if kept < given:
+        lines.append(
+            f"--within keeps {kept:,} of {given:,}, with {ranking.probability:.1%} of the probability"
+        )
+    return lines
+
+
+def overview_json(report: dict[str, Any], rankings: Mapping[str, Ranking]) -> Iterator[str]:
+    """The same as JSON, in pieces, since a million galaxies would not fit in memory as one text."""
+    yield json_text(report).rstrip().removesuffix("\n}")
+    for key, ranking in rankings.items():
+        yield f',\n  "{key}": [\n'
+        yield from ranking.json_lines()
+        yield "  ]"
+    yield "\n}\n"
 
 
 def _place_row(place: dict[str, Any]) -> list[str]:
@@ -130,8 +132,8 @@ def _position(entry: dict[str, Any], decimals: int) -> list[str]:
     return [f"{entry['ra_deg']:.{decimals}f}", f"{entry['dec_deg']:+.{decimals}f}"]
 
 
-def _cell(value: float, form: str) -> str:
-    return format(value, form) if np.isfinite(value) else "-"
+def _cell(value: float | None, form: str) -> str:
+    return format(value, form) if value is not None and np.isfinite(value) else "-"
 
 
 def _table(header: list[str], rows: list[list[str]]) -> list[str]:

@@ -1,0 +1,54 @@
+"""Candidates on a sky panel, each with its name where that covers no other."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.transforms import Bbox
+
+from fastsky.files.text import shortened
+
+_DIRECTIONS = ((1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0))
+_OFFSETS = [(reach * x, reach * y) for reach in (8, 22, 36, 50, 64) for x, y in _DIRECTIONS]  # points
+
+
+class Mark(NamedTuple):
+    name: str
+    ra: float  # radians
+    dec: float
+
+
+def draw_marks(axes: Any, marks: Sequence[Mark], size: float) -> None:
+    """Those outside the panel are left out. `size` is the star's, in points."""
+    axes.apply_aspect()
+    places = [axes.wcs.world_to_pixel_values(*np.degrees([mark.ra, mark.dec])) for mark in marks]
+    shown = [
+        (mark, place) for mark, place in zip(marks, places, strict=True) if axes.viewLim.contains(*place)
+    ]
+    half = size * axes.figure.dpi / 72 / 2
+    taken = [text.get_window_extent() for text in axes.texts]
+    for _, place in shown:
+        axes.plot(*place, "*", color="#00a0ff", mec="w", mew=0.6, ms=size, zorder=5)
+        centre = axes.transData.transform(place)
+        taken.append(Bbox([centre - half, centre + half]))
+    for mark, place in shown:
+        if mark.name:
+            taken.append(_name(axes, shortened(mark.name, 24), place, taken))
+
+
+def _name(axes: Any, name: str, place: tuple[float, float], taken: Sequence[Bbox]) -> Bbox:
+    """Write the name in the nearest free spot, and return the room that it takes."""
+    label = axes.annotate(name, place, _OFFSETS[0], textcoords="offset points", size=9, va="center", zorder=6)
+    label.set(parse_math=False, bbox={"boxstyle": "round,pad=0.15", "facecolor": "w", "alpha": 0.85, "lw": 0})
+
+    def move(offset: tuple[int, int]) -> Bbox:
+        label.set(position=offset, ha="left" if offset[0] > 0 else "right")
+        return label.get_window_extent().padded(2)
+
+    def clashes(box: Bbox) -> int:
+        return box.count_overlaps(taken) + 2 - axes.bbox.count_contains(box.get_points())
+
+    box = move(offset := min(_OFFSETS, key=lambda each: clashes(move(each))))
+    line = {"arrowstyle": "-", "lw": 0.5, "color": "0.3", "shrinkA": 0, "shrinkB": 3}
+    axes.annotate("", place, offset, textcoords="offset points", arrowprops=line, zorder=4)
+    return box
