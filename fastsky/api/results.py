@@ -10,9 +10,18 @@ from fastsky.io.products.fits import map_bytes
 from fastsky.io.products.summary import summary_text
 from fastsky.localization import Localization
 from fastsky.observing.canvas import PICTURE_FORMATS, file_title, picture_format
-from fastsky.settings import Settings
+from fastsky.settings import Configs, Settings, as_settings
 
-_PRODUCTS = ("map", "summary", "samples", *PICTURE_FORMATS, "alert", "report")
+_PRODUCTS = (
+    "map",
+    "summary",
+    "samples",
+    *PICTURE_FORMATS,
+    "alert",
+    "report",
+    "counterpart_samples",
+    "bilby_result",
+)
 # A user's bounds on these would tell the masses, which a map must not.
 _WITHHELD = ("chirp_mass", "mass_ratio", "mass1", "mass2", "lambda1", "lambda2")
 
@@ -24,10 +33,12 @@ def write_results(
     summary: PathLike | None = None,
     samples: PathLike | None = None,
     plot: PathLike | None = None,
-    settings: Settings | None = None,
+    settings: Settings | Configs = None,
     scratch: PathLike | None = None,
     alert: PathLike | None = None,
     report: PathLike | None = None,
+    counterpart_samples: PathLike | None = None,
+    bilby_result: PathLike | None = None,
 ) -> None:
     """Write each file whole or not at all: the map first, as others wait for it, and the slow pictures last.
 
@@ -39,20 +50,24 @@ def write_results(
         The multi-order FITS map. It is gzipped if the name ends in .gz.
     summary, samples, plot, alert, report
         Where to write the JSON summary, the HDF5 samples, the picture, the JSON notice and the HTML page.
+    counterpart_samples, bilby_result
+        Where to write the posterior at the one candidate, and the posterior as a bilby result, in HDF5.
     settings
-        To be recorded in the map, the summary and the page.
+        The run's settings, or their preset or config file, to record in the map, the summary and the page.
     scratch
         A folder for unfinished files, on the same file system.
 
     Raises
     ------
     InputError
-        If the picture's name ends in an unknown suffix.
+        If the picture's name ends in an unknown suffix, or `counterpart_samples` has not just one candidate.
     OSError
         If a file cannot be written.
     """
     write_fits(map_path, to_bytes(localization, "map", settings=settings), scratch)
-    paths = {"alert": alert, "summary": summary, "samples": samples, "plot": plot, "report": report}
+    paths = {"alert": alert, "summary": summary, "samples": samples}
+    paths |= {"counterpart_samples": counterpart_samples, "bilby_result": bilby_result}
+    paths |= {"plot": plot, "report": report}
     for kind, path in paths.items():
         if path is not None:
             product = picture_format(path) if kind == "plot" else kind
@@ -64,7 +79,7 @@ def to_bytes(
     localization: Localization,
     product: str = "map",
     *,
-    settings: Settings | None = None,
+    settings: Settings | Configs = None,
     name: str | None = None,
     command: str | None = None,
 ) -> bytes:
@@ -75,9 +90,10 @@ def to_bytes(
     localization
         What `localize` returned.
     product
-        "map", "alert", "summary", "samples", "report", or a picture's format: "png", "pdf", "svg" or "jpg".
+        "map", "alert", "summary", "samples", "counterpart_samples", "bilby_result", "report", or a picture's
+        format: "png", "pdf", "svg" or "jpg".
     settings
-        To be recorded in the map, the summary and the page.
+        As for `write_results`.
     name
         The heading of a picture or a page, if the trigger has no name.
     command
@@ -93,6 +109,7 @@ def to_bytes(
     InputError
         If there is no such product.
     """
+    settings = None if settings is None else as_settings(settings)
     if product == "map":
         return map_bytes(localization, _history(settings))
     if product == "summary":
@@ -105,6 +122,14 @@ def to_bytes(
         from fastsky.io.products.samples import samples_bytes
 
         return samples_bytes(localization)
+    if product == "counterpart_samples":
+        from fastsky.io.products.samples import counterpart_samples_bytes
+
+        return counterpart_samples_bytes(localization)
+    if product == "bilby_result":
+        from fastsky.io.products.bilby import bilby_bytes
+
+        return bilby_bytes(localization)
     if product == "report":
         from fastsky.observing.page.run import report_page
 

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from fastsky import __version__
+from fastsky.cli.overruled import check_repeats
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log
 from fastsky.core.runtime import stopping
@@ -44,7 +45,10 @@ class _LazyGroup(click.Group):
             from fastsky.files.config import suggestion
 
             ctx.fail(f"There is no command {args[0]!r}. {suggestion(args[0], COMMANDS)}")
-        return super().resolve_command(ctx, args)
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            check_repeats(command, rest)
+        return name, command, rest
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

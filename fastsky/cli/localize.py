@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from fastsky.cli.options import FILE, Choices, parse_options, shared_options
+from fastsky.cli.options import FILE, Choices, parse_options, set_option, shared_options
 from fastsky.core.errors import InputError
 from fastsky.core.runtime import offline, quick_imports
 from fastsky.files.atomic import check_outputs, write_file
@@ -18,7 +18,7 @@ from fastsky.observing.canvas import file_title, picture_format
 # The help lists these first, by their parameters' names. All other flags follow.
 _SECTIONS = {
     "Everyday options": "output strain psd config report plot summary event_name disable_detector gate",
-    "More outputs": "alert samples counterpart",
+    "More outputs": "alert samples bilby_result counterpart counterpart_samples",
 }
 
 
@@ -41,20 +41,28 @@ class _Sectioned(click.Command):
 @click.option("--summary", type=FILE, metavar="FILE.json", help="Also write a summary; - prints it.")
 @click.option("--samples", type=FILE, metavar="FILE.hdf5", help="Also write posterior samples.")
 @click.option("--plot", type=FILE, metavar="FILE.png", help="Also draw the map, once it is on disk.")
-@click.option(
-    "--report", type=FILE, metavar="FILE.html", help="Also write a page: the verdict, data and fit."
-)
-@click.option(
-    "--alert", type=FILE, metavar="FILE.json", help="Also write a notice in the public alerts' form."
-)
+@click.option("--report", type=FILE, metavar="FILE.html", help="Also write a page to judge the map by.")
+@click.option("--alert", type=FILE, metavar="FILE.json", help="Also write a notice like the public alerts.")
 @click.option("--id", "event_name", metavar="NAME", help="The event's name in every output.")
 @click.option("--coinc-event-id", type=int, metavar="N", help="The coinc to take from a file of many.")
 @click.option(
     "--counterpart",
+    multiple=True,
     metavar="RA,DEC[,MPC]",
-    help="Also give the distance and viewing angle at this position, and the odds that it is the source.",
+    help="Weigh a candidate at this position: its credible level, its odds, and the distance there. "
+    "Repeat it as needed.",
+)
+@click.option(
+    "--counterpart-samples",
+    type=FILE,
+    metavar="FILE.hdf5",
+    help="Also write the posterior at the one --counterpart.",
+)
+@click.option(
+    "--bilby-result", type=FILE, metavar="FILE.hdf5", help="Also write the posterior as a bilby result."
 )
 @shared_options
+@set_option
 def command(
     trigger: str,
     output: str,
@@ -63,6 +71,8 @@ def command(
     plot: str | None,
     report: str | None,
     alert: str | None,
+    counterpart_samples: str | None,
+    bilby_result: str | None,
     event_name: str | None,
     coinc_event_id: int | None,
     **options: Any,
@@ -93,13 +103,20 @@ def command(
     choices = parse_options(options)
     summary_file = None if summary == "-" else summary
     quick = {"summary": summary_file, "samples": samples, "alert": alert}
-    outputs = {"-o": output} | {f"--{name}": path for name, path in quick.items()}
+    quick |= {"counterpart_samples": counterpart_samples, "bilby_result": bilby_result}
+    outputs = {"-o": output} | {f"--{name.replace('_', '-')}": path for name, path in quick.items()}
     outputs |= {"--plot": plot, "--report": report}
-    check_outputs(outputs, _input_files(trigger, options["config"], choices))
+    check_outputs(outputs, _input_files(trigger, choices))
     drawn = {picture_format(plot or ""): plot, "report": report}
     if event_name is not None and not event_name.strip():
         raise InputError("--id is empty. Give the event's name, or leave the flag out.")
     settings = choices.settings
+    if counterpart_samples is not None:
+        settings.source.only_candidate()
+    if bilby_result is not None:
+        from fastsky.io.products.bilby import check_bilby_name
+
+        check_bilby_name(bilby_result)
     event = read_event(
         trigger, **choices.sources, settings=settings, template=choices.template, coinc_id=coinc_event_id
     )
@@ -121,17 +138,16 @@ def command(
     with offline() if plot or report else nullcontext():
         for product, path in drawn.items():
             if path is not None:
-                write_file(
-                    path, to_bytes(localization, product, settings=settings, name=title, command=typed)
-                )
+                content = to_bytes(localization, product, settings=settings, name=title, command=typed)
+                write_file(path, content)
 
 
-def _input_files(trigger: str, config: str | None, choices: Choices) -> Iterator[PathLike]:
+def _input_files(trigger: str, choices: Choices) -> Iterator[PathLike]:
     """Every file that the arguments stand for, those in folders and caches included."""
     from fastsky.files.paths import FILE_FLAGS, expand, split_detector
     from fastsky.io.strain.files import list_files
 
-    yield from (trigger, config or "")
+    yield from (trigger, *choices.config_files)
     for flag in FILE_FLAGS:
         for argument in choices.sources.get(flag, ()):
             with suppress(InputError):  # its reader will say so

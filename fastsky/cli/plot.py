@@ -32,7 +32,7 @@ def command(
 
     \b
     Example:
-      fastsky plot event.multiorder.fits --summary event.json --coordinate AT2017gfo=197.45,-23.38 -o event.png
+      fastsky plot event.multiorder.fits --summary event.json --coordinate host=197.45,-23.38 -o event.png
     """
     format = picture_format(output)
     if weight is not None and not galaxies:

@@ -82,6 +82,10 @@ MILD = {
     "rebuilt-series": Advice("An SNR series was rebuilt, so the map is approximate.", "Add --strain."),
     "spins-ignored": Advice("The template's in-plane spins were ignored.", "Add --strain."),
     "tides-ignored": Advice("The template's tides were ignored.", "Name a tidal approximant."),
+    "flag-overruled": Advice("Another flag or a config left a flag without effect.", "Remove one of them."),
+    "few-draws-at-counterpart": Advice(
+        "The samples at a candidate rest on few draws.", "Raise model.realisations and model.effective_draws."
+    ),
     "short-envelope": Advice("A calibration envelope was extrapolated.", "Give a wider one."),
     "unusual-source": Advice(
         "The source has an unusual mass or spin.", "Treat the source's properties with care."

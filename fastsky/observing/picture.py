@@ -63,13 +63,13 @@ def annotations_of(localization: Localization, name: str | None) -> Annotations:
         localization.snr_times,
         dict(zip(localization.detectors, np.abs(localization.snr_series), strict=True)),
         localization.warning_codes,
-        [_mark(there) for there in [localization.counterpart] if there],
+        list(map(candidate_mark, localization.counterparts)),
         source_parameters(localization.samples, localization.template) if measured else {},
         source.get("classification", {}) | source.get("properties", {}),
     )
 
 
-def _mark(counterpart: Mapping[str, Any]) -> Mark:
+def candidate_mark(counterpart: Mapping[str, Any]) -> Mark:
     ra, dec = counterpart["ra_deg"], counterpart["dec_deg"]
     return Mark(counterpart.get("name") or f"{ra:.2f}, {dec:+.2f}", math.radians(ra), math.radians(dec))
 

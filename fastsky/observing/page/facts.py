@@ -11,6 +11,7 @@ from fastsky.core.notices import codes_of
 from fastsky.io.products.summary import json_text, rounded
 from fastsky.localization import Localization
 from fastsky.observing.page.glitches import Glitch, glitches_of
+from fastsky.observing.picture import candidate_mark
 from fastsky.settings import Settings
 
 Rows = dict[str, str]
@@ -19,6 +20,7 @@ _SOURCE = {
     "mass2": "Lighter mass (M☉)",
     "chirp_mass": "Chirp mass (M☉)",
     "chi_eff": "Effective spin",
+    "lambda_tilde": "Tidal deformability",
     "redshift": "Redshift",
     "viewing_angle_deg": "Viewing angle (deg)",
 }
@@ -89,6 +91,15 @@ def source_rows(source: Mapping[str, Any]) -> Rows:
     }
     chances = source.get("classification", {}) | source.get("properties", {})
     return rows | {name: f"{value:.2f}" for name, value in chances.items()}
+
+
+def candidate_rows(localization: Localization) -> Rows:
+    return {
+        candidate_mark(there).name: f"At the {there['credible_level']:.1%} credible level, with sky odds of "
+        f"{there['odds_sky']:.2g}. The source would be {rounded(there['distance_mpc']['mean'])} ± "
+        f"{rounded(there['distance_mpc']['std'])} Mpc away."
+        for there in localization.counterparts
+    }
 
 
 def convergence_rows(localization: Localization) -> Rows:

@@ -80,6 +80,7 @@ def report_page(
         has_strain=bool(fits),
         measured=measured,
         source=facts.source_rows(source),
+        candidates=facts.candidate_rows(localization),
         convergence=facts.convergence_rows(localization),
         settings=facts.setting_rows(localization, settings),
         all_settings=facts.all_settings(settings),
