@@ -72,6 +72,12 @@ mistakes: $(USER_ENV)  ## Make users' mistakes on purpose, and count the silentl
 source-study: $(DEV_ENV)  ## Test the source properties on injections and the catalogue
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/source_study.py $(ARGS)
 
+# The readers hold some libraries back, so they get an environment of their own.
+readers-study: $(USER_ENV)  ## Open the bilby result with PESummary and ligo.em-bright
+	$(PYTHON) -m venv out/readers-env
+	out/readers-env/bin/python -m pip install -qq bilby pesummary ligo.em-bright
+	$(ONE_BLAS_THREAD) PYTHONPATH=. out/readers-env/bin/python benchmarks/readers_study.py $(ARGS)
+
 full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/full_study.py $(ARGS)
 

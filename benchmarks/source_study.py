@@ -95,7 +95,7 @@ def trial(sources: Detections, index: int) -> dict[str, Any]:
     masses = np.array([template.mass1, template.mass2])
     masses /= 1 + float(z_at_value(Planck15.luminosity_distance, source.distance * Mpc))
     true = {
-        "HasNS": bool(masses[1] <= max_mass(rng.choice(EQUATIONS_OF_STATE))),
+        "HasNS": bool(((masses >= 1) & (masses <= max_mass(rng.choice(EQUATIONS_OF_STATE)))).any()),
         "HasMassGap": bool(((masses >= 3) & (masses <= 5)).any()),
         "HasSSM": bool(masses[1] < 1),
     }

@@ -93,11 +93,12 @@ def _likelihood(localization: Localization) -> dict[str, Any]:
         },
         "interferometers": detectors,
         "trigger_time": localization.trigger.gps_ns / NANOSECONDS,
-        **({} if data is None else {"duration": 1 / data.band.step}),
+        **({} if data is None else {"duration": 1 / data.band.step, "delta_f": data.band.step}),
         # The samples hold every one of these.
         **{f"{name}_marginalization": False for name in ("time", "phase", "distance")},
         # PESummary's names for the band.
         "f_low": float(template.f_low),
+        "f_start": float(template.f_low),
         "f_final": float(top),
     }
 
