@@ -11,6 +11,12 @@ from fastsky.core.notices import warn
 if TYPE_CHECKING:
     from fastsky.settings import Layer, Settings, Tables
 
+# The settings that bound masses and spins, by section.
+_BOUNDS = {
+    "model": ("chirp_mass_factor", "min_mass_ratio", "min_mass", "max_spin", "max_neutron_star_spin"),
+    "prior": ("chirp_mass", "mass_ratio", "mass1", "mass2", "lambda1", "lambda2"),
+}
+
 
 def check_repeats(command: click.Command, arguments: Sequence[str]) -> None:
     """Of an option that takes one value, click keeps the last. Scripts rely on that, so it only warns."""
@@ -48,6 +54,16 @@ def check_flags(
                 winner, final = _last(typed[index:], section, key)
                 if final != value:
                     warn("flag-overruled", f"{source} has no effect, because {winner} sets {key} too.")
+                elif key in _BOUNDS.get(section, ()) and not settings.model.refines:
+                    warn(
+                        "flag-overruled",
+                        f"{source} has no effect, since the template is fixed. Add --config online.",
+                    )
+
+    context = click.get_current_context(silent=True)
+    alone = context is None or context.command.name == "localize"  # in a batch, a trigger may bring envelopes
+    if alone and "calibration_convention" in given and "calibration" not in given:
+        warn("flag-overruled", "--calibration-convention has no effect without --calibration.")
 
     model, names = settings.model, _last(typed, "model", "marginalize")[1]
     if _last(typed, "model", "refine")[1] is False and model.refines:

@@ -2,12 +2,13 @@
 
 import pytest
 
-from fastsky import InputError, load_settings
+from fastsky import InputError, load_settings, read_event
 from fastsky.cli.assignments import names_a_setting
 from fastsky.cli.localize import command
 from fastsky.cli.options import parse_options
 from fastsky.cli.overruled import check_repeats
 from fastsky.core.notices import collect_warnings
+from tests.helpers.cli import write_inputs
 
 
 @pytest.fixture
@@ -128,7 +129,10 @@ def test_submit_commands_are_not_settings():
         ({"calibration": ("H1:a.txt",), "marginalize": ("none",)}, "leaves calibration"),
         ({"marginalize": ("psd", "none")}, "beside other names"),
         ({"config": "online", "marginalize": ("psd",)}, "give --marginalize intrinsic,psd"),
-        ({"calibration_convention": ("V1:data", "V1:template")}, "names V1 twice"),
+        ({"calibration": ("V1:a",), "calibration_convention": ("V1:data", "V1:template")}, "names V1 twice"),
+        ({"calibration_convention": ("V1:data",)}, "without --calibration"),
+        ({"set": ("model.max_spin=0.5",)}, "the template is fixed"),
+        ({"set": ("model.max_spin=0.5",), "refine": True}, None),
         ({"seed": 1, "set": ("sampler.seed=1",)}, None),
         ({"config": "thorough", "marginalize": ("none",), "refine": False}, None),
         ({"config": "thorough", "marginalize": ("psd",)}, None),
@@ -155,3 +159,14 @@ def test_a_repeated_flag_is_named(flags, words):
     with collect_warnings(hold=True) as warnings:
         check_repeats(command, ["trigger.json", *flags.split()])
     assert [words in warning for warning in warnings] == ([True] if words else [])
+
+
+def test_inputs_that_a_run_cannot_use_are_named(tmp_path):
+    write_inputs(tmp_path)
+    coinc, gated = next(tmp_path.glob("coinc*")), load_settings(None, {"conditioning": {"gates": "H1:1e9:1"}})
+    assert read_event(coinc, channel="H1:STRAIN").warnings[0].startswith("--channel has no effect")
+    assert read_event(coinc, settings=gated).warnings[0].startswith("--gate has no effect")
+    rows = (f"{frequency} 1 0 0.95 -0.05 1.05 0.05" for frequency in (10, 30, 100, 300, 1000))
+    (tmp_path / "envelope.txt").write_text("\n".join(rows))
+    (warning,) = read_event(coinc, calibration={"K1": tmp_path / "envelope.txt"}).warnings
+    assert warning.startswith("K1 has a calibration envelope but no trigger row")
