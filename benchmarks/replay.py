@@ -2,7 +2,8 @@
 
     recordings   real events, in real time
     latency      simulated events, each beside a fresh `fastsky localize`; this needs a quiet machine
-    soak         a live run in real time, with late, half-written and expiring frames, SIGKILLs and cron
+    soak         a live run in real time under --then full, with corrected triggers, SIGKILLs, cron, and
+                 frames that are late, half-written, damaged, misdated or expiring
     pp           the P-P line of first looks, in this process
 
 Other flags, such as --config online, go to the watcher of `soak`.
@@ -171,6 +172,7 @@ def main() -> None:
     parser.add_argument("--no-psd", action="store_true", help="latency: have the spectra estimated")
     parser.add_argument("--minutes", type=float, default=5, help="of soak")
     parser.add_argument("--every", type=float, default=30, help="seconds between the events of soak")
+    parser.add_argument("--no-full", action="store_true", help="soak: leave out --then full")
     parser.add_argument("--injections", type=int, default=300, help="of pp")
     parser.add_argument("--keep", type=Path, help="a new folder to work in, which is kept")
     options, flags = parser.parse_known_args()
@@ -181,7 +183,7 @@ def main() -> None:
         parts = {
             "recordings": lambda: recordings(root),
             "latency": lambda: latency(root / "latency", options.triggers, not options.no_psd),
-            "soak": lambda: soak(root / "soak", options.minutes, options.every, flags),
+            "soak": lambda: soak(root / "soak", options.minutes, options.every, flags, not options.no_full),
             "pp": lambda: pp(options.injections),
         }
         misses = [miss for name in options.only or parts for miss in parts[name]()]

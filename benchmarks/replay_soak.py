@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -18,16 +19,34 @@ from replay_stage import CURVES, EPOCH, Sky, Stage, last_second, map_names, spre
 from fastsky.batch.first_look import needed
 from fastsky.core.event import NANOSECONDS, Trigger
 
-KINDS = ("plain", "series", "plain", "early warning", "plain", "burst", "plain", "plain")
+KINDS = ("plain", "corrected", "damaged", "series", "plain", "early warning", "burst", "damaged")
+DRAFT = "draft"  # the ID of a trigger that will be corrected
+PATIENCE = 1200  # seconds for which the last full posteriors are waited for
 PAST = 140  # seconds of frames that are there at the start
 KEPT = 150  # seconds until a frame expires
 LEAD = 70  # seconds by which a signal is made ahead of its merger
 CRON = 60
 
 
+class Version(NamedTuple):
+    """One map, by its own content."""
+
+    digest: str
+    detectors: set[str]
+    cut: bool
+    draft: bool
+
+    def worse_than(self, old: "Version") -> bool:
+        if self.draft != old.draft:
+            return self.draft
+        return not old.detectors <= self.detectors or (old.detectors == self.detectors and self.cut > old.cut)
+
+
 class Soak:
-    def __init__(self, root: Path, seconds: int, every: float, flags: list[str]) -> None:
-        self.sky, self.stage, self.end = Sky(1), Stage(root, flags), PAST + seconds
+    def __init__(self, root: Path, seconds: int, every: float, flags: list[str], full: bool) -> None:
+        self.sky, self.stage, self.end = Sky(1), Stage(root, flags, ["--then", "full"] * full), PAST + seconds
+        self.full = full
+        self.damaged: dict[tuple[str, int], float] = {}  # by detector and second: the share that is written
         self.rng, self.clock = np.random.default_rng(2), sched.scheduler()
         self.zero = 0.0  # when second 0 began, on the monotonic clock
         self.mergers = [
@@ -35,10 +54,11 @@ class Soak:
         ]
         self.triggers: dict[str, tuple[str, Trigger, float]] = {}  # kind, trigger and when it was written
         self.arrivals: dict[int, list[float]] = defaultdict(list)  # of whole frames, by GPS second
-        self.versions: dict[str, list[tuple[str, set[str], bool]]] = defaultdict(list)  # hash, detectors, cut
+        self.versions: dict[str, list[Version]] = defaultdict(list)
         self.stamps: dict[str, int] = {}
         self.vanished: set[str] = set()
-        self.memory: list[list[float]] = [[]]  # MB every 10 s, for each life of the watcher
+        self.memory: list[list[float]] = [[]]  # MB when idle, for each life of the watcher
+        self.idle = self.age = 0  # seconds without a job, and since the last SIGKILL
         self.cron: subprocess.Popen[bytes] | None = None
         self.cron_codes: list[int] = []
 
@@ -62,7 +82,13 @@ class Soak:
                 merger = self.mergers[len(self.mergers) * tenths // 10]
                 self.at(np.ceil(merger + 0.3) + after, self.kill)
             self.at(PAST + 1, self.tick, PAST)
+            self.at(PAST + 10, self.stray)
             self.clock.run()
+            deadline = time.monotonic() + PATIENCE
+            while self.full and time.monotonic() < deadline and self.stage.watcher.poll() is None:
+                if all(each["full_map"] or "Full:" in each["error"] for each in self.rows()):
+                    break
+                time.sleep(1)
         finally:
             self.stage.stop()
             if self.cron:
@@ -85,11 +111,23 @@ class Soak:
             cut = replace(trigger, template=replace(trigger.template, f_high=56.0))
             self.at(needed(cut)[1] / NANOSECONDS - EPOCH, self.report, f"e{index}", kind, cut)
             kind = "plain"
-        for step in range(5 if kind == "burst" else 1):
-            template = replace(trigger.template, mass1=trigger.template.mass1 * (1 + 0.002 * step))
-            self.at(
-                when + 0.2 * step, self.report, f"t{index}-{step}", kind, replace(trigger, template=template)
-            )
+        if kind == "damaged":  # an empty frame on the merger, or one that is cut short before it
+            early = index % 8 > 4
+            self.damaged["L1", int(self.mergers[index]) - 2 * early] = 0.5 * early
+        for step in range({"burst": 5, "corrected": 3}.get(kind, 1)):
+            name, template = f"t{index}-{step}", trigger.template
+            final = replace(trigger, template=replace(template, mass1=template.mass1 * (1 + 0.002 * step)))
+            if kind == "corrected":  # three come at once, so that some wait, with a wrong time or mass
+                draft = replace(final, id=DRAFT, gps_ns=final.gps_ns - 5 * NANOSECONDS)
+                if step == 1:
+                    draft = replace(final, id=DRAFT, template=replace(template, mass1=1.2 * template.mass1))
+                self.at(when, self.stage.trigger, name, draft)
+            delay = 10 ** self.rng.uniform(-1.5, 0.8) if kind == "corrected" else 0.2 * step
+            self.at(when + delay, self.report, name, kind, final)
+
+    def stray(self) -> None:
+        """A frame from a machine whose clock is far ahead. It never expires."""
+        self.stage.put(*self.stage.frame("H1", EPOCH + self.end + 1000, self.sky.second("H1", PAST)))
 
     def report(self, name: str, kind: str, trigger: Trigger) -> None:
         stage = self.stage
@@ -105,6 +143,9 @@ class Soak:
                 continue
             path, content = self.stage.frame(name, EPOCH + second, self.sky.second(name, second))
             luck, now = self.rng.uniform(), second + 1
+            if (name, second) in self.damaged:
+                self.stage.put(path, content[: int(len(content) * self.damaged[name, second])])
+                continue
             if luck < 0.03:
                 now += self.rng.uniform(0.5, 3)
             elif luck < 0.08:
@@ -114,7 +155,10 @@ class Soak:
         self.stage.expire(EPOCH + second - KEPT)
         self.sky.forget(second - 20)
         self.at(second + 1.7, self.inspect)
-        if second % 10 == 0 and self.stage.watcher.poll() is None:
+        self.idle = 0 if any(self.stage.maps.glob(".fastsky/scratch/*/new")) else self.idle + 1
+        self.age += 1
+        # By then it holds all the strain that it will, and its workers have given back what their jobs took.
+        if self.age > 300 and self.idle >= 5 and self.stage.watcher.poll() is None:
             self.memory[-1].append(megabytes(self.stage.watcher.pid))
         if second % CRON == 0:
             self.at(second + 1.5, self.run_cron, False)
@@ -133,6 +177,7 @@ class Soak:
         self.stage.watcher.kill()
         self.stage.watcher.wait()
         self.memory.append([])
+        self.age = 0
         self.clock.enter(2, 0, self.stage.start)
 
     def run_cron(self, wait: bool = True) -> None:
@@ -146,30 +191,41 @@ class Soak:
     def inspect(self) -> None:
         """Note each new version of each map, by its own header."""
         stamps = {path.name: path.stat().st_mtime_ns for path in self.stage.maps.glob("*.fits")}
-        self.vanished |= self.stamps.keys() - stamps.keys()
+        self.vanished |= {
+            name for name in self.stamps.keys() - stamps.keys() if not self.versions[name][-1].draft
+        }
         for name in [name for name in stamps if stamps[name] != self.stamps.get(name)]:
-            content = (self.stage.maps / name).read_bytes()
+            try:
+                content = (self.stage.maps / name).read_bytes()
+            except FileNotFoundError:
+                continue  # the next look will find that it has gone
             header = fits.HDUList.fromstring(content)[1].header
-            cut = "band-cut" in header.get("WARNINGS", "")
-            self.versions[name].append((digest(content), set(header["INSTRUME"].split(",")), cut))
-        self.stamps = stamps
+            cut, draft = "band-cut" in header.get("WARNINGS", ""), header.get("OBJECT") == DRAFT
+            self.versions[name].append(
+                Version(digest(content), set(header["INSTRUME"].split(",")), cut, draft)
+            )
+        self.stamps = {name: mark for name, mark in stamps.items() if self.versions[name]}
+
+    def rows(self) -> list[dict[str, str]]:
+        with (self.stage.maps / "table.csv").open(encoding="utf-8") as file:
+            return list(csv.DictReader(file))
 
     def judge(self) -> list[str]:
         stage, by_kind = self.stage, defaultdict(lambda: defaultdict(list))
-        lacking = [
-            file for name in self.triggers for file in map_names(name).values() if file not in self.stamps
-        ]
+        wanted = [file for name in self.triggers for file in map_names(name).values()]
+        wanted += [f"{name}.full.multiorder.fits" for name in self.triggers if self.full]
+        lacking = [file for file in wanted if file not in self.stamps or self.versions[file][-1].draft]
         for name, (kind, trigger, written) in self.triggers.items():
             names, figures = map_names(name), by_kind[kind]
             figures["all"].append(name)
             if set(names.values()) & set(lacking):
                 continue
-            used = self.versions[names["first"]][0][1]
+            used = next(each.detectors for each in self.versions[names["first"]] if not each.draft)
             frames = [] if kind == "series" else self.arrivals[last_second(needed(trigger))][: len(used)]
             for which, file in names.items():
-                if file in stage.printed:
+                if file in stage.printed and kind != "corrected":  # its path may be the draft's
                     figures[which].append(stage.printed[file] - max([written, *frames]))
-            if used == self.versions[names["usual"]][-1][1]:
+            if used == self.versions[names["usual"]][-1].detectors:
                 figures["tv"].append(compare(stage.maps / names["first"], stage.maps / names["usual"])["tv"])
         columns = "First look, s", "Usual map, s", "tv between them", "With the same detectors"
         heading("A live run: median / largest", "Trigger", "Count", *columns)
@@ -181,25 +237,31 @@ class Soak:
         steps = [
             (name, a, b) for name, each in self.versions.items() for a, b in zip(each, each[1:], strict=False)
         ]
-        worse = [name for name, a, b in steps if not a[1] <= b[1] or (a[1] == b[1] and b[2] > a[2])]
-        lost = [name for name, a, _ in steps if a[0] not in kept] + sorted(self.vanished)
-        with (stage.maps / "table.csv").open(encoding="utf-8") as file:
-            rows = [each for each in csv.DictReader(file) if each["status"] == "done" and each["first_map"]]
+        worse = [name for name, a, b in steps if b.worse_than(a)]
+        lost = [name for name, a, _ in steps if a.digest not in kept] + sorted(self.vanished)
+        rows = [each for each in self.rows() if each["status"] == "done" and each["first_map"]]
+        listed = {each[column] for each in self.rows() for column in ("first_map", "map", "full_map")} - {""}
+        if waits := [float(each["full_latency"]) for each in rows if each["full_latency"]]:
+            print(f"\nFrom the trigger to its full posterior, s: {spread(waits)}")
         print(f"\n{len(self.triggers)} triggers, {len(rows)} whole rows, {len(self.memory) - 1} SIGKILLs.")
         print(
             f"{len(steps)} maps replaced; {len(worse)} got worse, {len(lost)} lost, {len(lacking)} lacking."
         )
         print(f"Cron's exit codes: {dict(Counter(self.cron_codes))}")
-        life, growth = self.memory[-1][30:], 0.0  # by then it holds all the strain that it will
+        life, growth = self.memory[-1], 0.0
         if len(life) >= 8:
             quarters = [float(np.median(part)) for part in np.array_split(life, 4)]
             growth = quarters[-1] / quarters[0] - 1
             print("Memory over the quarters of the last life, MB:", ", ".join(f"{x:.1f}" for x in quarters))
+        else:
+            print("Memory was not measured: that needs idle moments, five minutes after the last SIGKILL.")
         checks = {
             f"lacking: {lacking}": not lacking,
             f"worse: {worse}": not worse,
             f"lost: {lost}": not lost,
             "rows are missing": len(rows) == len(self.triggers),
+            "the table does not match the folder": listed == self.stamps.keys(),
+            "the watcher was never idle": len(life) >= 8 or self.age < 600,
             "the last batch failed": self.cron.returncode == 0,
             f"memory grew by {growth:.0%}": growth < 0.05,
         }
@@ -220,7 +282,7 @@ def megabytes(pid: int) -> float:
     return total
 
 
-def soak(root: Path, minutes: float, every: float, flags: list[str]) -> list[str]:
-    run = Soak(root, round(60 * minutes), every, flags)
+def soak(root: Path, minutes: float, every: float, flags: list[str], full: bool) -> list[str]:
+    run = Soak(root, round(60 * minutes), every, flags, full)
     run.run()
     return run.judge()

@@ -99,7 +99,8 @@ class Sky:
 class Stage:
     """The folders of one replay, and its watcher."""
 
-    def __init__(self, root: Path, flags: Sequence[str]) -> None:
+    def __init__(self, root: Path, flags: Sequence[str], later: Sequence[str] = ()) -> None:
+        """Every batch gets `flags`, and only the watcher those in `later`."""
         self.root, self.frames, self.incoming, self.maps = (
             root,
             root / "frames",
@@ -110,13 +111,14 @@ class Stage:
             folder.mkdir(parents=True)
         self.batch = [str(BIN / "fastsky"), "batch", str(self.incoming), f"--strain={self.frames}", *flags]
         self.batch += ["-o", str(self.maps)]
+        self.watch = ["--watch", "--first-look", *later]
         self.printed: dict[str, float] = {}  # when each map's path first was
         self.watcher: subprocess.Popen[str] | None = None
 
-    def start(self, *flags: str) -> None:
+    def start(self) -> None:
         self.stop()  # in a short replay, two restarts can overlap
         with (self.root / "watcher.log").open("a") as log:
-            command = [*self.batch, "--watch", "--first-look", *flags]
+            command = [*self.batch, *self.watch]
             self.watcher = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
         threading.Thread(target=self._listen, args=(self.watcher,), daemon=True).start()
 
@@ -155,7 +157,7 @@ class Stage:
 
     def trigger(self, name: str, trigger: Trigger) -> float:
         values = json.dumps({key: value for key, value in asdict(trigger.template).items() if value})
-        text = f'{{"gps_time": {format_gps(trigger.gps_ns)}, {values[1:]}'
+        text = f'{{"gps_time": {format_gps(trigger.gps_ns)}, "id": "{trigger.id or name}", {values[1:]}'
         return self.put(self.incoming / f"{name}.json", text.encode())
 
     def coinc(self, name: str, event: Event) -> float:

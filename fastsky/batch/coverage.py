@@ -1,6 +1,5 @@
 """How much of a trigger's signal some data hold. Times are in seconds from the trigger."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,28 +28,7 @@ def in_gps(trigger: Trigger, span: tuple[float, float]) -> Span:
     return trigger.gps_ns + round(span[0] * NANOSECONDS), trigger.gps_ns + round(span[1] * NANOSECONDS)
 
 
-def unbroken(extents: Iterable[Span]) -> list[Span]:
-    """The extents in order, with those that touch joined."""
-    joined: list[Span] = []
-    for start, end in sorted(extents):
-        if joined and start <= joined[-1][1]:
-            joined[-1] = joined[-1][0], max(end, joined[-1][1])
-        else:
-            joined.append((start, end))
-    return joined
-
-
-def start_of_last(latest_first: Iterable[Span], length: int) -> int:
-    """The time from which the extents cover this length. Gaps do not count, so a stray one matters little."""
-    edge = 2**63
-    for start, end in latest_first:
-        length, edge = length - max(min(end, edge) - start, 0), min(start, edge)
-        if length <= 0:
-            return edge
-    return 0
-
-
-def coverage_of(event: Event, name: str, settings: ConditioningSettings, *, psd_given: bool) -> Coverage:
+def coverage_of(event: Event, name: str, settings: ConditioningSettings, psd_given: bool) -> Coverage:
     if name not in event.strain:
         return Coverage(0.0, True, 0.0)
     template = event.trigger.template

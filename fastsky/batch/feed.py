@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsky.batch.coverage import in_gps, signal_span, start_of_last, unbroken
-from fastsky.batch.frames import Changes, Frames
+from fastsky.batch.coverage import in_gps, signal_span
 from fastsky.batch.housekeeping import BackgroundCall, Throttled
 from fastsky.batch.sources import Sources
 from fastsky.batch.task import Task, quietly
@@ -23,6 +22,7 @@ from fastsky.core.notices import collect_warnings, log
 from fastsky.core.records import record
 from fastsky.files.paths import split_detector, stamp
 from fastsky.io.strain.files import StrainFile, named_file
+from fastsky.io.strain.frames import Changes, Frames, start_of_last, unbroken
 from fastsky.io.strain.pieces import Axis, Span
 from fastsky.io.strain.read import read_strain
 from fastsky.settings import Settings

@@ -39,7 +39,7 @@ class FirstLook:
     def __init__(self, entry: Entry, recipe: Recipe, shared: Sources, feed: Feed) -> None:
         self._sources, self._settings, self._feed = entry.sources, recipe.settings, feed
         self._given = bool(entry.sources.keys() & {"psd", "asd"})
-        self._task = Task(entry.name, entry.trigger, entry.coinc_id, companions=entry.companions)
+        self._task = replace(entry.task(), estimated=not self._given)
         self._due, self._feed_version = 0.0, -1  # when to look again, if the feed does not change
         with collect_warnings(hold=True) as self._warnings:
             file = open_triggers(entry.trigger, entry.companions)
@@ -58,7 +58,7 @@ class FirstLook:
 
     def ready(self, wanted: Callable[[str], bool]) -> tuple[str, Task] | None:
         """The name of the best data that are there and are wanted, and the task that uses them."""
-        task = replace(self._task, estimated=not self._given)
+        task = self._task
         try:
             if self._series and wanted("series"):
                 if self._from_file:

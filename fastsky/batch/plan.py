@@ -4,19 +4,20 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from fastsky.batch.coverage import in_gps, unbroken
-from fastsky.batch.frames import Frames
-from fastsky.batch.sources import Entry, Sources, absolute
+from fastsky.batch.coverage import in_gps
+from fastsky.batch.sources import Entry, Sources
 from fastsky.batch.states import Stage
 from fastsky.batch.task import Recipe, Task, open_triggers, problem_with, quietly
 from fastsky.conditioning.segment import least_span, needed_span
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Trigger
 from fastsky.core.gps import format_gps, whole_seconds
-from fastsky.files.paths import FILE_FLAGS, expand, split_detector, stamp
+from fastsky.files.paths import FILE_FLAGS, absolute, expand, split_detector, stamp
+from fastsky.io.strain.frames import Frames, unbroken
 from fastsky.io.strain.pieces import Span
 from fastsky.io.triggers.base import TriggerFile
 from fastsky.jobs.ledger import Job, digest
@@ -29,8 +30,7 @@ _ANY_TIME = (0, 2**63)
 Strains = tuple[tuple[str | None, str], ...]
 
 
-@dataclass(frozen=True)
-class Planned:
+class Planned(NamedTuple):
     job: Job
     complete: bool  # every detector has strain to well past the signal, as far as names tell
     seconds: float = 0.0  # of strain analysed, which sets the cost
@@ -61,14 +61,7 @@ class Planner:
                     raise InputError(problem)
 
     def plan(self, entry: Entry) -> Planned:
-        task = Task(
-            entry.name,
-            entry.trigger,
-            entry.coinc_id,
-            {},
-            entry.sources.get("channel", ()),
-            companions=entry.companions,
-        )
+        task = entry.task()
         complete, seconds, trigger = False, 0.0, None
         try:
             if entry.problem:
@@ -81,23 +74,20 @@ class Planner:
         except Exception as error:
             task = replace(task, problem=problem_with(entry.trigger, error))
         inputs = {path: stamp(path) for held in task.files.values() for _, path in held}
-        return Planned(
-            self.job(entry, task, trigger.gps_ns if trigger else None, inputs), complete, seconds, trigger
-        )
+        job = self.job(entry, task, trigger.gps_ns if trigger else None, inputs)
+        return Planned(job, complete, seconds, trigger)
 
-    def job(
-        self, entry: Entry, task: Task, gps_ns: int | None, inputs: Mapping[str, str] | None = None
-    ) -> Job:
+    def job(self, entry: Entry, task: Task, gps_ns: int | None, inputs: Mapping[str, str]) -> Job:
         """A first look is made once for each version of its trigger, whatever data come later."""
         recipe = self._recipe
         identity = entry.trigger if isinstance(entry.trigger, str) else _values(entry.trigger, recipe)
-        inputs = {**(inputs if inputs and recipe.stage is not Stage.FIRST else {}), **entry.stamps}
+        inputs = {**(inputs if recipe.stage is not Stage.FIRST else {}), **entry.stamps}
         terms = {"gps_ns": gps_ns, "stamps": entry.stamps, "row": entry.row, "overrule": recipe.overrule}
         return Job(
             recipe.stage.of(entry.name),
             digest(self._fingerprint, identity, entry.coinc_id, entry.sources),
             task,
-            recipe.outputs(entry.name),
+            tuple(recipe.outputs(entry.name).values()),
             {path: mark for path, mark in inputs.items() if mark},
             terms | {"waived": recipe.settings.input.disable_detectors},
         )
@@ -106,20 +96,18 @@ class Planner:
         self, task: Task, sources: Sources, file: TriggerFile, key: str, trigger: Trigger
     ) -> tuple[Task, bool, float]:
         files = {flag: expanded(sources.get(flag, ())) for flag in FILE_FLAGS if flag != "strain"}
-        have_psd = bool(files["psd"] or files["asd"])
-        start, end = needed_span(trigger, self._recipe.settings.conditioning, have_psd=True)
+        have_psd, conditioning = bool(files["psd"] or files["asd"]), self._recipe.settings.conditioning
+        start, end = needed_span(trigger, conditioning, have_psd=True)
         seconds = (end - start) / NANOSECONDS
         if "strain" not in sources:
             if not (have_psd or self._recipe.settings.input.open_data):
                 files["psd"] = _referred_spectra(file, key)
             return replace(task, files=files), True, seconds
-        span = whole_seconds(
-            *needed_span(trigger, self._recipe.settings.conditioning, have_psd)
-        )  # as is read
+        span = whole_seconds(*needed_span(trigger, conditioning, have_psd))  # as is read
         strain, held, warnings = self._strain(sources["strain"], trigger, span, file.offsets(key))
         awaited = {ifo for ifo, _ in files["psd"] + files["asd"] if ifo and None not in held}
         awaited -= set(self._recipe.settings.input.disable_detectors)
-        enough = end - round((self._recipe.settings.conditioning.padding - _AWAITED_PADDING) * NANOSECONDS)
+        enough = end - round((conditioning.padding - _AWAITED_PADDING) * NANOSECONDS)
         reached = all(
             stretches[-1][1] >= enough
             and not any(enough - _OVERTAKEN < last < enough for _, last in stretches)

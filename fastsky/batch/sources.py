@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
-from fastsky.batch.manifest import Row, read_manifest, trigger_values
 from fastsky.batch.states import Stage
-from fastsky.batch.task import SUFFIXES, open_triggers, problem_with
+from fastsky.batch.task import SUFFIXES, Task, open_triggers, problem_with
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log
-from fastsky.files.paths import FILE_FLAGS, split_detector, stamp
+from fastsky.files.paths import FILE_FLAGS, absolute, split_detector, stamp
 from fastsky.files.text import reading
+from fastsky.io.manifest import Row, read_manifest, trigger_values
 from fastsky.io.triggers.database import is_database
 from fastsky.io.triggers.pycbc import pycbc_searches
 from fastsky.io.triggers.simple import SimpleTrigger
@@ -43,6 +43,11 @@ class Entry:
     )  # of the trigger's files, from before they were read
     row: tuple[str, ...] = ()  # if it is from a manifest: that file, and a digest of the row
 
+    def task(self) -> Task:
+        """One that names no data yet."""
+        channels = self.sources.get("channel", ())
+        return Task(self.name, self.trigger, self.coinc_id, channels=channels, companions=self.companions)
+
 
 def is_outdated(job: Job) -> bool:
     """Whether a job's trigger has been corrected since it was read. One that has merely gone has not."""
@@ -60,15 +65,6 @@ def _read_rows(manifest: str, _stamp: str) -> tuple[list[tuple[Row, str]], set[s
     """Each row with its digest, and the digests alone."""
     rows = [(row, digest(row.values, row.sources)) for row in read_manifest(Path(manifest))]
     return rows, {mark for _, mark in rows}
-
-
-def absolute(path: str | Path, folder: str | Path = "") -> str:
-    """Links are kept, as their names may be all that tells a file's detector and times."""
-    joined = Path(folder, os.path.expanduser(path)).absolute()  # noqa: PTH111 (never raises)
-    if ".." in joined.parts:
-        last = max(place for place, part in enumerate(joined.parts) if part == "..") + 1
-        joined = Path(os.path.realpath(Path(*joined.parts[:last])), *joined.parts[last:])
-    return str(joined)
 
 
 def absolute_sources(sources: Mapping[str, Sequence[str]], folder: str | Path = "") -> Sources:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -39,6 +39,7 @@ from fastsky.waveforms.generate import aligned
 
 SUFFIXES = {"map": ".multiorder.fits", "summary": ".summary.json", "samples": ".samples.hdf5", "plot": ".png"}
 _FIRST_SAMPLES = 200_000  # effective, of a first look: their noise is below what the missing data change
+_COPIED = ("id", "network_snr", "log_bsn", "log_bci", "effective_samples", "converged", "warnings")
 _MASSES = ("mass1", "mass2", "chirp_mass")
 Files = Mapping[str, tuple[tuple[str | None, str], ...]]  # by flag: (detector or None, absolute path)
 
@@ -54,8 +55,10 @@ class Recipe:
     stages: tuple[Stage, ...] = (Stage.USUAL,)  # all that are wanted, in order
     stage: Stage = Stage.USUAL  # the one that these settings make
 
-    def outputs(self, name: str) -> tuple[str, ...]:
-        return tuple(self.stage.of(name, ".") + SUFFIXES[product] for product in self.products)
+    def outputs(self, name: str) -> dict[str, str]:
+        """File names by product, the map first."""
+        products = ("map",) if self.stage is Stage.FIRST else self.products
+        return {product: self.stage.of(name, ".") + SUFFIXES[product] for product in products}
 
     def at(self, stage: Stage) -> Self:
         """The recipe of a stage, from the usual one."""
@@ -66,12 +69,7 @@ class Recipe:
             settings = replace(settings, model=ModelSettings(), sampler=sampler)
         elif stage is Stage.FULL:
             settings = load_settings("full", settings.changes())
-        return replace(
-            self,
-            settings=settings,
-            stage=stage,
-            products=self.products[: 1 if stage is Stage.FIRST else None],
-        )
+        return replace(self, settings=settings, stage=stage)
 
 
 @dataclass(frozen=True)
@@ -142,7 +140,7 @@ def for_first_look(event: Event) -> Event:
     return replace(event, trigger=trigger)
 
 
-def arguments(files: Files) -> dict[str, list[str]]:
+def arguments(files: Files) -> dict[str, Any]:
     return {flag: [f"{ifo}:{path}" if ifo else path for ifo, path in held] for flag, held in files.items()}
 
 
@@ -172,14 +170,9 @@ def localize_task(recipe: Recipe, task: Task, slot: Slot) -> dict[str, Any]:
     if task.estimated:  # as with any estimate, unsteady noise only warns
         run = replace(run, conditioning=replace(run.conditioning, strict_noise=False))
     localization = localize(event, run)
-    paths = dict(
-        zip(recipe.products, (slot.output / name for name in recipe.outputs(task.name)), strict=True)
-    )
+    paths = {product: slot.output / name for product, name in recipe.outputs(task.name).items()}
     given = bool(task.files.get("psd") or task.files.get("asd"))
-    basis = {
-        name: coverage_of(event, name, settings.conditioning, psd_given=given)
-        for name in localization.detectors
-    }
+    basis = {ifo: coverage_of(event, ifo, settings.conditioning, given) for ifo in localization.detectors}
     row = _row(event.trigger.gps_ns, localization) | {"map": paths["map"].name, "basis": basis}
     picture = paths.pop("plot", None)
     write_results(localization, paths.pop("map"), settings=settings, scratch=slot.scratch, **paths)
@@ -204,31 +197,19 @@ def _read(recipe: Recipe, task: Task) -> Event:
     """
     with collect_warnings() as notes:
         file = open_triggers(task.trigger, task.companions)
-    files = {
-        flag: held
-        for flag, held in task.files.items()
-        if (flag, recipe.stage) != ("calibration", Stage.FIRST)
-    }
+    files = {**task.files, "calibration": ()} if recipe.stage is Stage.FIRST else dict(task.files)
+    read = partial(read_event, file, channel=task.channels, template=recipe.template, coinc_id=task.coinc_id)
     while True:
         try:
-            event = read_event(
-                file,
-                **arguments(files),
-                channel=task.channels,
-                settings=recipe.settings,
-                template=recipe.template,
-                coinc_id=task.coinc_id,
-            )
+            event = read(**arguments(files), settings=recipe.settings)
             break
         except InputError as error:
             damaged = error.path if task.run and isinstance(error, DamagedFileError) else None
-            left = tuple(
-                each for each in files.get("strain", ()) if os.path.lexists(each[1]) and each[1] != damaged
-            )
-            if not 0 < len(left) < len(files.get("strain", ())):
+            frames = files.get("strain", ())
+            files["strain"] = tuple(each for each in frames if each[1] != damaged and stamp(each[1]))
+            if not 0 < len(files["strain"]) < len(frames):
                 raise
             notes += [Notice.of("damaged-frame", str(error))] * bool(damaged)
-            files["strain"] = left
     dropped = set(task.files.get("strain", ())) - set(files.get("strain", ()))
     names = {ifo or named_file(Path(path)).detector or "" for ifo, path in dropped} - {"", *event.strain}
     lacking = [f"{name} is left out: its frames have expired or are damaged." for name in sorted(names)]
@@ -243,7 +224,7 @@ def _row(gps_ns: int, localization: Localization) -> dict[str, Any]:
     summary = summarize(localization)
     measured = "source" in summary and "no-signal" not in summary["warning_codes"]  # or they are the prior
     return {
-        "id": summary["id"],
+        **{key: summary[key] for key in _COPIED},
         "gps_time": format_gps(gps_ns),
         "detectors": " ".join(summary["detectors"]),
         "area50_deg2": summary["area_deg2"]["50"],
@@ -255,8 +236,4 @@ def _row(gps_ns: int, localization: Localization) -> dict[str, Any]:
         **(summary.get("properties", {}) if measured else {}),
         **{f"{name}_source": summary["source"][name]["median"] for name in _MASSES if measured},
         "warning_codes": " ".join(summary["warning_codes"]),
-        **{
-            key: summary[key]
-            for key in ("network_snr", "log_bsn", "log_bci", "effective_samples", "converged", "warnings")
-        },
     }

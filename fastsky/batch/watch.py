@@ -5,13 +5,14 @@ import gc
 import os
 import sys
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import NoReturn
 
+from fastsky.batch import states
 from fastsky.batch.feed import Feed
 from fastsky.batch.first_look import FirstLook, given_spectra
 from fastsky.batch.housekeeping import BackgroundCall, Throttled
@@ -19,19 +20,7 @@ from fastsky.batch.inbox import Inbox, arrival
 from fastsky.batch.plan import Planner
 from fastsky.batch.run import remarks
 from fastsky.batch.sources import Entry, Finder, is_outdated
-from fastsky.batch.states import (
-    INTERRUPTED,
-    Arrived,
-    Computed,
-    Event,
-    Offered,
-    Overdue,
-    Published,
-    Run,
-    Stage,
-    TriggerState,
-    Verb,
-)
+from fastsky.batch.states import INTERRUPTED, Run, Stage, TriggerState, Verb
 from fastsky.batch.table import write_table
 from fastsky.batch.task import Recipe, localize_task
 from fastsky.core.errors import InputError
@@ -52,9 +41,10 @@ class _Watched:
     """A trigger's state, and what the watcher needs in order to serve its latest version."""
 
     entry: Entry
-    state: TriggerState
-    news: bool  # it has come or changed while we watched, so its paths are printed whoever makes them
     arrived: float  # Unix time
+    news: bool  # it has come or changed while we watched, so its paths are printed whoever makes them
+    old: bool  # it has long had its usual map, so it is too late for a first look
+    state: TriggerState = field(default_factory=TriggerState)
     seen: float = field(default_factory=time.monotonic)
     kept: Path | None = None  # see `Task`
     look: FirstLook | None = None  # unless the trigger is old, or cannot be read
@@ -80,19 +70,18 @@ class Watcher:
         exits.callback(self._write_table)
         exits.callback(self._table.cancel)
         # Frames may expire before the full stage's turn, so the usual stage leaves it a copy of its event.
-        self._kept = (
-            exits.enter_context(ledger.holding(os.urandom(9).hex())) if Stage.FULL in recipe.stages else None
-        )
+        self._kept = None
+        if Stage.FULL in recipe.stages:
+            self._kept = exits.enter_context(ledger.holding(os.urandom(9).hex()))
+        recipes = {stage: recipe.at(stage) for stage in recipe.stages}
         self._pools: dict[Stage, WorkerPool] = {}
-        for stage in recipe.stages:
-            work, cores = partial(localize_task, recipe.at(stage)), recipe.settings.sampler.threads
-            self._pools[stage] = exits.enter_context(WorkerPool(work, ledger, cores, pausable=True))
+        for stage, own in recipes.items():
+            pool = WorkerPool(partial(localize_task, own), ledger, own.settings.sampler.threads, True)
+            self._pools[stage] = exits.enter_context(pool)
         self._tidy()
-        hold = Stage.FIRST in recipe.stages
-        self._feed = exits.enter_context(closing(Feed(finder.shared, recipe.settings, hold=hold)))
-        self._planners = {
-            stage: Planner(recipe.at(stage), finder.shared, self._feed.listings) for stage in recipe.stages
-        }
+        self._feed = Feed(finder.shared, recipe.settings, hold=Stage.FIRST in recipes)
+        exits.callback(self._feed.close)
+        self._planners = {key: Planner(recipes[key], finder.shared, self._feed.listings) for key in recipes}
 
     def step(self) -> None:
         self._inbox.follow()
@@ -123,24 +112,19 @@ class Watcher:
             return
         if watched:
             watched.touched = False
-            self._handle(watched, Arrived(next(self._versions), ()))
+            self._handle(watched, states.Arrived(next(self._versions), ()))
         self._changes += sum(bool(self._failures.pop(stage.of(name), None)) for stage in Stage)
         if not entry:
             return
-        arrived = arrival(entry)
-        watched = self._active[name] = _Watched(
-            entry, TriggerState(), changed and arrived > self._started, arrived
-        )
+        arrived, usual = arrival(entry), self._ledger.output / self._recipe.outputs(name)["map"]
+        old = (not changed or time.time() > arrived + _NEWS) and usual.exists()
+        watched = self._active[name] = _Watched(entry, arrived, changed and arrived > self._started, old)
         stages = tuple(stage for stage in self._recipe.stages if self._finder.has_room(name, stage))
-        self._handle(watched, Arrived(next(self._versions), stages))
+        self._handle(watched, states.Arrived(next(self._versions), stages))
         watched.kept = self._kept and self._kept / str(watched.state.version)
-        if Stage.FIRST in stages and not self._is_old(watched):
+        if Stage.FIRST in stages and not old:
             with suppress(Exception):  # the usual map will report it
                 watched.look = FirstLook(entry, self._recipe, self._finder.shared, self._feed)
-
-    def _is_old(self, watched: _Watched) -> bool:
-        usual = self._ledger.output / self._recipe.outputs(watched.entry.name)[0]
-        return time.time() - watched.arrived > _NEWS and usual.exists()
 
     def _offer_first_looks(self) -> None:
         """From SNR series or from the feed, which are there before the usual map's files."""
@@ -148,7 +132,7 @@ class Watcher:
         for watched in [each for each in self._active.values() if each.look and now >= each.rests_until]:
             look, wants = watched.look, partial(watched.state.wants, Stage.FIRST)
             if look and wants() and not watched.state.overdue and (found := look.ready(wants)):
-                job = self._planners[Stage.FIRST].job(watched.entry, found[1], look.trigger.gps_ns)
+                job = self._planners[Stage.FIRST].job(watched.entry, found[1], look.trigger.gps_ns, {})
                 self._offer(watched, Stage.FIRST, job, found[0], True)
 
     def _offer_files(self) -> None:
@@ -157,41 +141,35 @@ class Watcher:
         for watched in sorted(waiting, key=lambda each: (each.due, -each.seen)):
             if (now := time.monotonic()) > started + _TICK:
                 break  # a first look may be waiting
-            if now >= watched.rests_until and (
-                now >= watched.due or watched.feed_version != self._feed.version
-            ):
+            due = now >= watched.due or watched.feed_version != self._feed.version
+            if due and now >= watched.rests_until:
                 if now >= watched.seen + self._wait and self._feed.listed >= watched.seen:
-                    self._handle(watched, Overdue(watched.state.version))
+                    self._handle(watched, states.Overdue(watched.state.version))
                 self._plan(watched)
                 watched.due = now + max(0.02, 30 * (time.monotonic() - now))
                 watched.feed_version = self._feed.version
 
     def _plan(self, watched: _Watched) -> None:
-        planned = self._planners[Stage.USUAL].plan(watched.entry)
-        if is_outdated(planned.job):
+        usual, complete, _, trigger = self._planners[Stage.USUAL].plan(watched.entry)
+        if is_outdated(usual):
             return  # the inbox is about to find that too
         # A map that cron made from part of the data is not the last word while the rest may yet come.
-        finished = self._ledger.finished(planned.job)
-        complete = planned.complete or bool(finished and time.time() > watched.arrived + self._wait)
+        finished = self._ledger.finished(usual)
+        complete |= bool(finished) and time.time() > watched.arrived + self._wait
         if not (complete or watched.state.overdue or watched.state.wants(Stage.FULL)):
             return
-        task, data = self._feed.with_spectra(planned.job.payload, planned.trigger), digest(planned.job.inputs)
+        task, data = self._feed.with_spectra(usual.payload, trigger), digest(usual.inputs)
         for stage in filter(watched.state.wants, Stage):
-            job = self._planners[stage].job(
-                watched.entry, task, planned.job.terms["gps_ns"], planned.job.inputs
-            )
-            if stage is Stage.FIRST and finished and self._is_old(watched):
-                self._handle(watched, Offered(stage, data, complete, finished=True))
+            if stage is Stage.FIRST and finished and watched.old:
+                self._handle(watched, states.Offered(stage, data, complete, finished=True))
             else:
+                job = self._planners[stage].job(watched.entry, task, usual.terms["gps_ns"], usual.inputs)
                 self._offer(watched, stage, job, data, complete)
 
     def _offer(self, watched: _Watched, stage: Stage, job: Job, data: str, complete: bool) -> None:
-        finished = (
-            self._ledger.finished(job) if complete or watched.state.overdue or stage is Stage.FULL else None
-        )
-        if finished and watched.news:
+        if (finished := self._ledger.finished(job)) and watched.news:
             self._note(watched, stage, finished)
-        self._handle(watched, Offered(stage, data, complete, bool(finished)), job)
+        self._handle(watched, states.Offered(stage, data, complete, bool(finished)), job)
 
     def _work(self, stage: Stage) -> bool:
         """Whether this stage has a job running. While it has, the later stages stand still."""
@@ -202,32 +180,28 @@ class Watcher:
             for result in pool.step(timeout) if pool.waiting or pool.running else ():
                 record, task = result.record, result.job.payload
                 if no_room := record.result.get("errno") in _NO_ROOM:
-                    self._complain(f"{record.error}. The watcher will try again.")
+                    self._complain(OSError(record.result["errno"], ""))
                 outcome = INTERRUPTED if no_room or is_outdated(result.job) else record.status
-                self._handle(self._active[task.name], Computed(task.run, outcome), result=result)
+                self._handle(self._active[task.name], states.Computed(task.run, outcome), result)
             if not (timeout or pool.running):
                 return False
             for later in self._recipe.stages[self._recipe.stages.index(stage) + 1 :]:
                 self._pools[later].pause(True)
         return True
 
-    def _handle(
-        self, watched: _Watched, event: Event, job: Job | None = None, result: Result | None = None
-    ) -> None:
+    def _handle(self, watched: _Watched, event: states.Event, subject: Job | Result | None = None) -> None:
         """Pass an event to a trigger's state and do what it says, with the job or the result in question."""
         name, kept = watched.entry.name, watched.kept
-        if isinstance(event, Computed):
+        if isinstance(event, states.Computed):
             watched.due, watched.rests_until = 0.0, time.monotonic() + _REST * (event.outcome == INTERRUPTED)
         for verb, run in watched.state.handle(event):
-            if verb is Verb.START and job:
-                task = replace(job.payload, run=run, arrived=watched.arrived, kept=kept)
-                self._pools[run.stage].submit(
-                    replace(job, payload=task), urgent=True
-                )  # news before a backlog
+            if verb is Verb.START and isinstance(subject, Job):
+                task = replace(subject.payload, run=run, arrived=watched.arrived, kept=kept)
+                self._pools[run.stage].submit(replace(subject, payload=task))
             elif verb is Verb.CANCEL:
                 self._pools[run.stage].cancel(run.stage.of(name))
-            elif verb is Verb.PUBLISH and result:
-                self._publish(watched, run, result)
+            elif verb is Verb.PUBLISH and isinstance(subject, Result):
+                self._publish(watched, run, subject)
             elif verb is Verb.REPORT and run.stage in watched.records:
                 for line in remarks(watched.records[run.stage]):
                     print(line, file=sys.stderr)
@@ -242,12 +216,12 @@ class Watcher:
         try:
             record = self._pools[run.stage].store(result)
         except OSError as error:
-            self._complain(f"{error}. The watcher will try again.")
-            self._handle(watched, Computed(run, INTERRUPTED))
+            self._complain(error)
+            self._handle(watched, states.Computed(run, INTERRUPTED))
             return
         self._note(watched, run.stage, record)
         if result.final:
-            self._handle(watched, Published(run, record.status))
+            self._handle(watched, states.Published(run, record.status))
 
     def _note(self, watched: _Watched, stage: Stage, record: Record) -> None:
         if record.status != DONE:
@@ -266,7 +240,7 @@ class Watcher:
 
     def _table_written(self, result: int | OSError) -> None:
         if isinstance(result, OSError):
-            self._complain(f"{result}. The watcher will try again.")
+            self._complain(result)
         else:
             self._tabled, self._complaint = result, ""
 
@@ -277,6 +251,9 @@ class Watcher:
                 pool.start_workers()
 
     def _complain(self, problem: object) -> None:
+        """Each cause once, and not once for each file and try."""
+        if isinstance(problem, OSError):
+            problem = f"{self._ledger.output}: {os.strerror(problem.errno or 0)}. The watcher will try again."
         if str(problem) != self._complaint:
             self._complaint = str(problem)
             log.warning("%s", problem)

@@ -82,6 +82,15 @@ def expand(pattern: str) -> list[Path]:
     raise InputError(f"{pattern}: no file matches. Check the path.")
 
 
+def absolute(path: str | Path, folder: str | Path = "") -> str:
+    """Links are kept, as their names may be all that tells a file's detector and times."""
+    joined = Path(folder, os.path.expanduser(path)).absolute()  # noqa: PTH111 (never raises)
+    if ".." in joined.parts:
+        last = max(place for place, part in enumerate(joined.parts) if part == "..") + 1
+        joined = Path(os.path.realpath(Path(*joined.parts[:last])), *joined.parts[last:])
+    return str(joined)
+
+
 def stamp(path: PathLike) -> str:
     """Text that changes when the file does. It is empty if there is no such file."""
     try:

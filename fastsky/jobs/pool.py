@@ -87,9 +87,10 @@ class WorkerPool:
         while len(self._workers) < self._cores:
             self._new_worker()
 
-    def submit(self, job: Job, *, urgent: bool = False) -> None:
+    def submit(self, job: Job) -> None:
+        """It goes before those that wait: news is more urgent than a backlog."""
         self.waiting[job.key] = job
-        self.waiting.move_to_end(job.key, last=not urgent)
+        self.waiting.move_to_end(job.key, last=False)
 
     def cancel(self, key: str) -> None:
         """Forget a job, and whatever it has made that is not yet stored. If it runs, it is killed."""
@@ -223,9 +224,8 @@ def failure_lines(record: Record) -> Sequence[str]:
     """A failure, or else the ledger's note on a result that stands."""
     if record.status != DONE:
         return [f"Failed: {record.key}: {record.error}"]
-    return [f"Warning: {record.key}: {record.error}"] * bool(
-        record.error and log.isEnabledFor(logging.WARNING)
-    )
+    told = record.error and log.isEnabledFor(logging.WARNING)
+    return [f"Warning: {record.key}: {record.error}"] if told else []
 
 
 def run_jobs(

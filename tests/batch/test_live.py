@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-import fastsky.batch.frames
+import fastsky.io.strain.frames
 from fastsky.batch.feed import Feed
 from fastsky.core.event import NANOSECONDS, Strain, Template, Trigger
 from fastsky.io.strain.read import read_strain
@@ -101,7 +101,7 @@ def test_snr_series_give_a_first_look_before_any_frame(root):
 def test_the_feed_follows_frames_without_listing_them(root, monkeypatch):
     offer(root, H=(-60, -8), L=(-60, -8))
     feed = Feed({"strain": (str(root / "frames"),)}, Settings(), hold=True)
-    monkeypatch.setattr(fastsky.batch.frames, "list_files", None)
+    monkeypatch.setattr(fastsky.io.strain.frames, "list_files", None)
     late = f"L-L1_llhoft-{EPOCH - 7}-1.gwf"
     frame = (root / "all" / late).read_bytes()
     (root / "frames" / late).write_bytes(frame[:3000])

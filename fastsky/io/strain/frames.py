@@ -4,12 +4,12 @@ import os
 import re
 from bisect import bisect_left, insort
 from collections import Counter, deque
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from fastsky.batch.coverage import start_of_last
-from fastsky.batch.sources import absolute
 from fastsky.core.errors import InputError
+from fastsky.files.paths import absolute
 from fastsky.io.strain.files import StrainFile, list_files, named_file
 from fastsky.io.strain.pieces import Span
 
@@ -110,6 +110,27 @@ class Frames:
         self._untimed.pop(path, None)
         if file.extent:
             del self._timed[bisect_left(self._timed, (file.extent, path))]
+
+
+def unbroken(extents: Iterable[Span]) -> list[Span]:
+    """The extents in order, with those that touch joined."""
+    joined: list[Span] = []
+    for start, end in sorted(extents):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(end, joined[-1][1])
+        else:
+            joined.append((start, end))
+    return joined
+
+
+def start_of_last(latest_first: Iterable[Span], length: int) -> int:
+    """The time from which the extents cover this length. Gaps do not count, so a stray one matters little."""
+    edge = 2**63
+    for start, end in latest_first:
+        length, edge = length - max(min(end, edge) - start, 0), min(start, edge)
+        if length <= 0:
+            return edge
+    return 0
 
 
 def _name(path: Path) -> str:
