@@ -88,7 +88,11 @@ class Localization:
         from fastsky.source.counterpart import weigh
 
         run = self._problem.target, self.skymap, self.log_bsn, self.template, self._settings
-        return [weigh(place, *run) for place in places]
+        names = self._settings.source.counterpart_names or [""] * len(places)
+        return [
+            ({"name": name} if name else {}) | weigh(place, *run)
+            for name, place in zip(names, places, strict=True)
+        ]
 
     @property
     def counterpart(self) -> dict[str, Any] | None:

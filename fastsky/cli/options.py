@@ -88,10 +88,11 @@ def _flag_tables(given: Mapping[str, Any]) -> "Tables":
         values["calibration_convention"] = last = dict(pairs)
         for name in dict.fromkeys(name for name, convention in pairs if convention != last[name]):
             warn("flag-overruled", f"--calibration-convention names {name} twice. The last one counts.")
-    if typed := values.get("counterpart"):
-        places = [_place(text) for text in ([typed] if isinstance(typed, str) else typed)]
-        values["counterpart"] = places if len(places) > 1 else places[0]
     tables: Tables = {}
+    if typed := values.get("counterpart"):
+        places, labels = list(map(_place, typed)), [text.rpartition("=")[0].strip() for text in typed]
+        values["counterpart"] = places if len(places) > 1 else places[0]
+        tables["source"] = {"counterpart_names": labels if any(labels) else []}
     for name, value in values.items():
         section, key = SETTING_FLAGS[name]
         tables.setdefault(section, {})[key] = value
@@ -113,10 +114,7 @@ def _place(text: str) -> list[float]:
     """RA and Dec in degrees, and the distance if there is one."""
     from fastsky.observing.galaxies import parse_coordinates
 
-    try:
-        place = parse_coordinates([text])
-    except InputError as error:
-        raise InputError(str(error).replace("--coordinate", "--counterpart")) from None
+    place = parse_coordinates([text], flag="--counterpart")
     values = [round(math.degrees(angle[0]), 9) for angle in (place.ra, place.dec)] + [
         float(place.distance[0])
     ]

@@ -16,6 +16,7 @@ class SourceSettings:
     equations_of_state: tuple[str, ...] = EQUATIONS_OF_STATE  # averaged over, with equal weights
     min_neutron_star_mass: float = 1.0  # solar masses, as in the public alerts (ligo.em-bright)
     counterpart: Place | tuple[Place, ...] = ()  # one candidate, or several
+    counterpart_names: tuple[str, ...] = ()  # none, or one for each candidate; "" leaves one unnamed
 
     def __post_init__(self) -> None:
         names = tuple(dict.fromkeys(name.upper() for name in self.equations_of_state))
@@ -40,6 +41,11 @@ class SourceSettings:
                     f"counterpart = {list(place)} must be RA and Dec in degrees, and perhaps a distance in "
                     "Mpc above 0."
                 )
+        if len(self.counterpart_names) not in (0, len(self.candidates)):
+            raise InputError(
+                f"counterpart_names must have one name for each of the {len(self.candidates)} candidates in "
+                "counterpart, or none."
+            )
 
     @property
     def candidates(self) -> tuple[Place, ...]:

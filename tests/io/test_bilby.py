@@ -1,15 +1,14 @@
 """The file of `--bilby-result`, opened by bilby and held against bilby's own conversions and likelihood."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from fastsky import InputError, Template, load_settings, localize, read_event
-from fastsky.io.products.bilby import bilby_bytes, check_bilby_name
+from fastsky import Template, load_settings, localize
+from fastsky.io.products.bilby import bilby_bytes
 from fastsky.simulation.injection import simulate
-from tests.helpers.cli import write_inputs
+from tests.helpers.cli import QUICK, refuse, succeed, write_inputs
 
 bilby = pytest.importorskip("bilby")
 BAND = {"f_low": 30, "f_high": 300}
@@ -105,13 +104,13 @@ def test_bilby_can_save_it_again(run, tmp_path):
     assert json.loads(again.meta_data["fastsky"]["summary"])["log_bsn"] == run[0].log_bsn
 
 
-def test_a_run_from_snr_series_with_any_name(tmp_path):
+def test_the_command_writes_it_from_snr_series_under_any_name(capsys, tmp_path):
     write_inputs(tmp_path)
-    event = read_event(next(tmp_path.glob("coinc*")), template={"f_low": 25})
-    event = replace(event, trigger=replace(event.trigger, id="../é 1"))
-    found = localize(event, load_settings(None, {"sampler": {"effective_samples": 20_000}}))
-    result = opened(found, tmp_path)
-    assert (len(result.posterior), result.label, result.log_bayes_factor) == (10_000, "___é_1", found.log_bsn)
+    command = "localize", next(tmp_path.glob("coinc*")), *QUICK, "--f-low=25", "-o", tmp_path / "m.fits"
+    assert "ends in .hdf5" in refuse(capsys, *command, "--bilby-result", tmp_path / "result.json")
+    flags = "--id", "../é 1", "--bilby-result", tmp_path / "result.hdf5", "--summary", "-"
+    summary = json.loads(succeed(capsys, *command, *flags))
+    result = bilby.read_in_result(str(tmp_path / "result.hdf5"))
+    assert (len(result.posterior), result.label) == (10_000, "___é_1")
+    assert result.log_bayes_factor == summary["log_bsn"]
     assert result.meta_data["likelihood"]["interferometers"]["V1"]["psd"].shape[1] == 2
-    with pytest.raises(InputError, match="ends in .hdf5"):
-        check_bilby_name("result.json")

@@ -5,6 +5,7 @@ import pytest
 from fastsky import InputError, load_settings, read_event
 from fastsky.cli.assignments import names_a_setting
 from fastsky.cli.localize import command
+from fastsky.cli.main import run
 from fastsky.cli.options import parse_options
 from fastsky.cli.overruled import check_repeats
 from fastsky.core.notices import collect_warnings
@@ -170,3 +171,9 @@ def test_inputs_that_a_run_cannot_use_are_named(tmp_path):
     (tmp_path / "envelope.txt").write_text("\n".join(rows))
     (warning,) = read_event(coinc, calibration={"K1": tmp_path / "envelope.txt"}).warnings
     assert warning.startswith("K1 has a calibration envelope but no trigger row")
+
+
+def test_the_command_warns_of_a_repeat_and_will_not_overwrite_an_extended_config(capsys, folder):
+    assert run(["localize", "none.json", "--config", "site/run.toml", "-o", "a.fits", "-o", "mine.toml"]) == 2
+    warning, error = capsys.readouterr().err.splitlines()
+    assert warning.startswith("Warning: --output is given 2 times") and "mine.toml" in error

@@ -173,3 +173,20 @@ def test_the_command_keeps_the_map_and_takes_snr_series(capsys, tmp_path):
     assert "odds below 0.001" in succeed(capsys, *command, "--counterpart", "0:00:00,-90,0.01")
     for bad in "12", "12,95", "12,5,0", "12,5,far":
         assert "counterpart" in refuse(capsys, *command, "--counterpart", bad)
+
+
+def test_the_command_takes_several_candidates_and_writes_samples_at_one(capsys, tmp_path):
+    source, samples = simulated()[1].source, tmp_path / "host.hdf5"
+    host = f"--counterpart=NGC 1={np.degrees(source.ra)},{np.degrees(source.dec)}"
+    command = "localize", *write_inputs(tmp_path / "in"), *QUICK, "-o", tmp_path / "m.fits"
+    assert "not 0" in refuse(capsys, *command, "--counterpart-samples", samples)
+    assert "not 2" in refuse(capsys, *command, host, host, "--counterpart-samples", samples)
+    assert not (tmp_path / "m.fits").exists()
+
+    summary = json.loads(succeed(capsys, *command, host, "--counterpart=10,80", "--summary", "-"))
+    assert [each.get("name") for each in summary["counterparts"]] == ["NGC 1", None]
+    assert summary["counterpart"]["dec_deg"] == 80
+    flags = "--counterpart-samples", samples, "--set", "sampler.samples=500"
+    assert "(NGC 1, RA " in succeed(capsys, *command, host, *flags)
+    with h5py.File(samples) as file:
+        np.testing.assert_allclose(file["posterior_samples"]["dec"], np.full(500, source.dec), atol=1e-5)

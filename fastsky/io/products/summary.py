@@ -165,6 +165,8 @@ def _candidate_findings(there: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     else:
         rank = "below 1%" if level < 0.01 else f"{level:.{1 if level > 0.99 else 0}%}"
     place = f"RA {there['ra_deg']:.4f} deg, Dec {there['dec_deg']:+.4f} deg"
+    if "name" in there:
+        place = f"{' '.join(there['name'].split())}, {place}"
     yield "Candidate", f"credible level {rank}, sky odds {_odds(there['odds_sky'])} ({place})"
     yield (
         "",
