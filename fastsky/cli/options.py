@@ -61,7 +61,7 @@ def parse_options(options: Mapping[str, Any]) -> Choices:
 
     given = {name: value for name, value in options.items() if value is not None and value != ()}
     configs, assigned = (
-        config_layers(given.get("configs", given.get("config"))),
+        config_layers(given.get("config")),
         assigned_layers(given.get("set", ())),
     )
     flags = checked_tables(_flag_tables(given), "Settings")
@@ -129,12 +129,6 @@ def count(text: str | int) -> int:
         if not float(text).is_integer():
             raise
         return int(float(text))
-
-
-def _keep_configs(ctx: click.Context, _parameter: click.Parameter, names: tuple[str, ...]) -> str | None:
-    """The option `configs` holds them all, and `config` the last."""
-    ctx.params["configs"] = names
-    return names[-1] if names else None
 
 
 def _complete_config(_ctx: click.Context, _parameter: click.Parameter, typed: str) -> list[Any]:
@@ -206,7 +200,6 @@ run_options = _together(
         "--config",
         metavar="NAME|FILE",
         multiple=True,
-        callback=_keep_configs,
         shell_complete=_complete_config,
         help="Settings: a preset, such as online, or a TOML file. Repeat it for layers. Flags beat it.",
     ),
