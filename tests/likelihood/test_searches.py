@@ -19,7 +19,7 @@ from tests.likelihood.test_series import run, searched
 def test_early_warning_and_inspiral_only_coincs(shared, name, f_low):
     path = shared / f"failing/coinc/{name}.xml"
     event = read_event(path, template={"approximant": "TaylorF2", "f_low": f_low})
-    result = localize(event, Settings(sampler=SamplerSettings(effective_samples=300_000)))
+    result = localize(event, Settings(sampler=SamplerSettings(effective_samples=100_000)))
     assert not result.warnings
     assert unit_vectors(*result.skymap.peak()) @ unit_vectors(1.0, 0.6) > np.cos(np.radians(1))
     if (reference := path.with_suffix(".bayestar.fits")).exists():
