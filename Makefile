@@ -87,6 +87,9 @@ stand-in: $(USER_ENV)  ## Run one script through BAYESTAR's Python call and ours
 replay: $(DEV_ENV)  ## Play recordings into a folder in real time, and watch it
 	$(BIN)/python benchmarks/replay.py $(ARGS)
 
+forecast-study: $(USER_ENV)  ## Localize an observing-run forecast with both fastsky and BAYESTAR
+	$(BIN)/python benchmarks/forecast.py $(ARGS)
+
 condor-study: $(DEV_ENV)  ## Run a batch through faults on a real HTCondor pool
 	$(BIN)/python benchmarks/condor_study.py $(ARGS)
 

@@ -69,7 +69,8 @@ class Feed:
         self.version = 0  # rises with every change
         self.listed = time.monotonic()  # every file that is older than this is known
         self.blocks: dict[str, dict[Span, Block]] = defaultdict(dict)  # by detector
-        self._settings, self._channels = settings, shared.get("channel", ())
+        self._settings, channels = settings, shared.get("channel", ())
+        self._read_strain = partial(read_strain, channels=channels, settings=settings.input, strict=True)
         self._estimating = not shared.keys() & {"psd", "asd"}
         self._reading = hold or self._estimating
         self._held = round(max(_HELD, settings.conditioning.psd_duration) * NANOSECONDS)
@@ -148,19 +149,13 @@ class Feed:
         files = task.files
         if not (trigger and files.get("strain")) or files["psd"] or files["asd"]:
             return task
-        ours = [
-            (ifo, path)
-            for ifo, path in files["strain"]
-            if any(path in each.files for each in self.listings.values())
-        ]
-        frames = {key: named_file(Path(key[1])) for key in ours}
-        running, names = (
-            self.spectra(trigger, clean=True),
-            {file.detector or key[0] for key, file in frames.items()},
-        )
+        frames = {(ifo, path): named_file(Path(path)) for ifo, path in files["strain"]}
+        ours = all(any(path in each.files for each in self.listings.values()) for _, path in frames)
+        running = self.spectra(trigger, clean=True)
+        names = {file.detector or ifo for (ifo, _), file in frames.items()}
         span = whole_seconds(*needed_span(trigger, self._settings.conditioning, have_psd=True))
         near = tuple(key for key, file in frames.items() if file.overlaps(span))
-        if not (near and names <= running.keys() and len(frames) == len(files["strain"])):
+        if not (near and ours and names <= running.keys()):
             return task
         spectra = {name: running[name].spectrum for name in running if name in names}
         return replace(task, files={**files, "strain": near}, spectra=spectra, estimated=True)
@@ -181,9 +176,8 @@ class Feed:
             if 0 < newest < max(blocks, default=(0,))[0]:
                 self.blocks[name] = {extent: block for extent, block in blocks.items() if extent[0] < newest}
                 self._tried[name].clear()
-                self._estimates[name] = deque(
-                    (each for each in self._estimates[name] if each.end_ns <= newest), 12
-                )
+                earlier = [each for each in self._estimates.pop(name, ()) if each.end_ns <= newest]
+                self._estimates[name].extend(earlier)
         self._read(patient=True)
 
     def _note(self, pattern: str, new: Mapping[str, StrainFile]) -> None:
@@ -223,14 +217,7 @@ class Feed:
             ]
             try:
                 with quietly(), collect_warnings() as warnings:
-                    strain = read_strain(
-                        names,
-                        span,
-                        span[1],
-                        channels=self._channels,
-                        settings=self._settings.input,
-                        strict=True,
-                    )
+                    strain = self._read_strain(names, span, span[1])
             except Exception as error:  # not even a reader's bug may stop the watcher
                 log.debug("%s", error)
             else:
@@ -266,13 +253,9 @@ class Feed:
         due = []
         for name in self.blocks:
             for _, end in self.stretches(name)[-3:]:
-                good = any(
-                    abs(end - each.end_ns) < _CURRENT and not each.warnings for each in self._estimates[name]
-                )
-                if all(
-                    abs(end - tried) >= (_SPECTRUM_STEP if good else 2 * NANOSECONDS)
-                    for tried in self._tried[name]
-                ):
+                good = [each.end_ns for each in self._estimates[name] if not each.warnings]
+                step = _SPECTRUM_STEP if any(abs(end - each) < _CURRENT for each in good) else 2 * NANOSECONDS
+                if all(abs(end - tried) >= step for tried in self._tried[name]):
                     due.append((name, end))
         if not due:
             self._none_due = self.version

@@ -44,13 +44,11 @@ class FirstLook:
         with collect_warnings(hold=True) as self._warnings:
             file = open_triggers(entry.trigger, entry.companions)
             key = file.select(entry.coinc_id)
-            trigger = file.trigger(key, recipe.template)
-            self.trigger = plain(
-                without_detectors(trigger, self._settings.input.disable_detectors, file.name)
-            )
+            trigger, disabled = file.trigger(key, recipe.template), self._settings.input.disable_detectors
+            self.trigger = plain(without_detectors(trigger, disabled, file.name))
             self._series = any(single.series is not None for single in self.trigger.singles.values())
             self._from_file = self._series and (
-                self._given or bool(file.spectra(key) or file.convention_problem(key))
+                self._given or file.spectra(key) or file.convention_problem(key)
             )
         self._live = not any(file.offsets(key).values()) and all(
             entry.sources.get(flag) == shared.get(flag) for flag in ("strain", "channel")
@@ -64,11 +62,10 @@ class FirstLook:
                 if self._from_file:
                     return "series", replace(task, files=_spectrum_files(self._sources))
                 spectra, notes = self._spectra(list(self.trigger.singles))
-                return "series", replace(
-                    task, event=Event(self.trigger, {}, spectra, {}, (*self._warnings, *notes))
-                )
-            if self._live and wanted("feed") and (event := self._from_feed(time.monotonic())):
-                return "feed", replace(task, event=event)
+                event = Event(self.trigger, {}, spectra, {}, (*self._warnings, *notes))
+                return "series", replace(task, event=event)
+            if self._live and wanted("feed") and (held := self._from_feed(time.monotonic())):
+                return "feed", replace(task, event=held)
         except Exception as error:  # the usual map's files may still do
             log.info("%s: no first look yet: %s", task.name, error)
             self._series = self._live = False

@@ -6,7 +6,7 @@ folder's modification time every few milliseconds costs next to nothing.
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -78,18 +78,16 @@ class Inbox:
             found |= {entry.name: entry for entry in self._finder.entries(item)}
         except InputError as error:
             self._complain(error)
-        self._read[item] = (
-            own,
-            {path: mark for each in found.values() if each for path, mark in each.stamps.items()},
-        )
+        named = {path: mark for each in found.values() if each for path, mark in each.stamps.items()}
+        self._read[item] = own, named
         for name, entry in found.items():
             self._tell(name, entry)
 
 
-def arrival(entry: Entry) -> float:
-    """When the trigger's file or manifest got its name or its content, whichever was later. Unix time."""
+def arrival(paths: Sequence[str | Path]) -> float:
+    """When the last of these files got its name or its content, in Unix time."""
     with suppress(OSError, ValueError):
-        return min(max(Path(path).stat().st_ctime for path in [*entry.stamps, *entry.row[:1]]), time.time())
+        return min(max(Path(path).stat().st_ctime for path in paths), time.time())
     return time.time()
 
 

@@ -61,10 +61,8 @@ def run_batch(finder: Finder, recipe: Recipe, ledger: Ledger) -> tuple[int, list
     write_table(failures, ledger)
     if Stage.FULL in recipe.stages:
         full, failed = batch_workload(finder, recipe.at(Stage.FULL), ledger), {each.key for each in failures}
-        names = {
-            job.key for job in workload.jobs if job.key not in failed and finder.has_room(job.key, Stage.FULL)
-        }
-        failures += run([job for job in full.jobs if job.payload.name in names], full.work)
+        jobs = [job for job in full.jobs if job.payload.name not in failed]
+        failures += run([job for job in jobs if finder.has_room(job.payload.name, Stage.FULL)], full.work)
         write_table(failures, ledger)
     return len(workload.jobs), failures
 

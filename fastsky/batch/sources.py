@@ -113,9 +113,8 @@ class Finder:
             if triggers and all(_stem(name) in _GENERIC for name in triggers):
                 yield source  # it is itself one trigger's folder
                 triggers = []
-            self._searches |= (
-                held := pycbc_searches(path for name, path, _ in found if name.endswith(".hdf"))
-            )
+            held = pycbc_searches(path for name, path, _ in found if name.endswith(".hdf"))
+            self._searches |= held
             chosen = set(triggers)
             yield from (path for name, path, is_dir in found if is_dir or name in chosen or path in held)
 
@@ -200,9 +199,8 @@ def _in_item(entry: Entry, shared: Sources) -> Iterator[Entry]:
             files, own = _in_folder(path, "strain" in shared or "strain" in entry.sources)
             if not files:
                 return
-            entry = replace(
-                entry, trigger=files[0], companions=files[1:], sources=_combined(entry.sources, own)
-            )
+            sources = _combined(entry.sources, own)
+            entry = replace(entry, trigger=files[0], companions=files[1:], sources=sources)
         stamps = {file: stamp(file) for file in (str(entry.trigger), *entry.companions)}
         entry = replace(entry, name=name, sources=_combined(entry.sources, shared), stamps=stamps)
         ids = open_triggers(entry.trigger, entry.companions).ids

@@ -13,6 +13,7 @@ from fastsky.batch.coverage import Coverage
 from fastsky.batch.sources import is_outdated
 from fastsky.batch.states import Stage
 from fastsky.core.event import NANOSECONDS
+from fastsky.io.strain.files import named_file
 from fastsky.jobs.ledger import BAD_INPUT, DONE, FAULT, Job, Ledger, Record
 
 _SLACK = 0.01
@@ -26,11 +27,8 @@ class MapLedger(Ledger):
     def outcome(self, job: Job) -> Record | None:
         if (record := super().outcome(job)) or not (record := self.read(job.key)):
             return record
-        if (
-            record.attempt
-            and self._has(job.outputs[:1])
-            and (attempt := Record(**record.attempt)).answers(job)
-        ):
+        attempt = Record(**record.attempt) if record.attempt else None
+        if attempt and attempt.answers(job) and self._has(job.outputs[:1]):
             if attempt.status != DONE:
                 return attempt
             if self._has(set(job.outputs) - set(attempt.outputs)) and not job.terms.get("overrule"):
@@ -40,9 +38,7 @@ class MapLedger(Ledger):
     def write(self, job: Job, record: Record, source: Path | None = None) -> Record:
         """The record that it returns has an `attempt` if it is the earlier map's."""
         name, old = job.key.partition("/")[0], self.read(job.key)
-        others = [
-            each for stage in Stage if stage.of(name) != job.key and (each := self.read(stage.of(name)))
-        ]
+        others = list(filter(None, map(self.read, {stage.of(name) for stage in Stage} - {job.key})))
         if (old or others) and is_outdated(job):  # another run may have served the corrected trigger
             if old and old.status == DONE:
                 return replace(old, error="", attempt=asdict(record))
@@ -68,11 +64,10 @@ class MapLedger(Ledger):
         """Keep the old map if the new try failed or is worse, and return what to report."""
         overrule = job.terms.get("overrule")
         gone = not all(map(os.path.exists, old.inputs.keys() - job.inputs.keys()))
-        asked = (
-            old.fingerprint != job.fingerprint
-            or any(old.inputs.get(path, mark) != mark for path, mark in job.inputs.items())
-            or not self._has(job.outputs)
-        )
+        changed = [path for path, mark in job.inputs.items() if old.inputs.get(path, mark) != mark]
+        if was_damaged(old):  # a frame that has since been written to its end is no change of the user's
+            changed = [path for path in changed if not named_file(Path(path)).extent]
+        asked = old.fingerprint != job.fingerprint or bool(changed) or not self._has(job.outputs)
         if new.status == DONE:
             reason = _objection(old.result, new.result, job.terms.get("waived", ()), asked=asked, gone=gone)
             if overrule or not reason:
@@ -88,6 +83,11 @@ class MapLedger(Ledger):
         self._empty_stage(job.key)
         self.amend(kept)
         return replace(kept, error=note if news and not old.error else "") if settled else attempt
+
+
+def was_damaged(record: Record | None) -> bool:
+    """Whether its map took a damaged frame for a gap."""
+    return bool(record and "damaged-frame" in record.result.get("warning_codes", ""))
 
 
 def _bases(result: Row, unknown: Coverage) -> dict[str, Coverage]:

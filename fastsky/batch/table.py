@@ -1,16 +1,18 @@
 """The table of a batch: a row for each trigger, and for each earlier map that is still in the folder."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from fastsky.batch.states import Stage
-from fastsky.files.atomic import atomic_path
+from fastsky.files.atomic import write_file
 from fastsky.jobs.ledger import DONE, Ledger, Record
 
 FORMAT_VERSION = 1
-TABLE = "table.csv"
+TABLE, _PAGE = "table.csv", ".html"
 COLUMNS = (
     *("name", "status", "map", "id", "gps_time", "detectors", "network_snr", "area50_deg2", "area90_deg2"),
     *("ra_deg", "dec_deg", "distance_mpc", "distance_std_mpc", "log_bsn", "log_bci", "effective_samples"),
@@ -25,16 +27,11 @@ def write_table(failures: Iterable[Record], ledger: Ledger) -> None:
     """The rows of maps come from the ledger, under a lock, so whichever run writes last misses none."""
     with ledger.holding("/table") as scratch:
         found = {record.key: _row(record) for record in failures if record.status != DONE}
-        for record in ledger.records():
-            if (
-                record.status == DONE
-                and "map" in record.result
-                and (ledger.output / record.result["map"]).is_file()
-            ):
-                # A failure that left the earlier map standing is still told.
-                found[record.key] = _row(record) | {
-                    "error": found.get(record.key, {}).get("error") or record.error
-                }
+        for record in (records := list(ledger.records())):
+            file = record.result.get("map") if record.status == DONE else None
+            if file and (ledger.output / file).is_file():
+                failure = found.get(record.key, {}).get("error")  # is told, though the earlier map stands
+                found[record.key] = _row(record) | {"error": failure or record.error}
         rows = {key: row for key, row in found.items() if "/" not in key}
         for key in sorted(found.keys() - rows.keys()):
             (name, stage), other = key.split("/"), found[key]
@@ -44,13 +41,20 @@ def write_table(failures: Iterable[Record], ledger: Ledger) -> None:
                 row |= {f"{stage}_map": other["map"], f"{stage}_latency": other.get("latency")}
             if other["error"] and rows.get(name, {}).get("status") == DONE:
                 rows[name]["error"] = f"{rows[name]['error']} {label.capitalize()}: {other['error']}".lstrip()
-        with (
-            atomic_path(ledger.output / TABLE, scratch) as draft,
-            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-        ):
-            table = csv.writer(file, lineterminator="\n")
-            table.writerow(COLUMNS)
-            table.writerows(_cells(rows[name]) for name in sorted(rows, key=_natural))
+        ordered, text = [rows[name] for name in sorted(rows, key=_natural)], io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([COLUMNS, *map(_cells, ordered)])
+        write_file(ledger.output / TABLE, text.getvalue().encode(errors="backslashreplace"), scratch)
+        if any(record.key + _PAGE in record.outputs for record in records):
+            _write_index(ordered, ledger.output, scratch)
+
+
+def _write_index(rows: list[dict[str, Any]], output: Path, scratch: Path) -> None:
+    from fastsky.observing.page.index import index_page
+
+    for row in rows:
+        row["report"] = page if (output / (page := row["name"] + _PAGE)).is_file() else None
+    name = "index.html" if all(row["name"].lower() != "index" for row in rows) else "_index.html"
+    write_file(output / name, index_page(rows, output.resolve().name), scratch)
 
 
 def _row(record: Record) -> dict[str, Any]:

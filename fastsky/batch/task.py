@@ -38,6 +38,7 @@ from fastsky.waveforms import chirp
 from fastsky.waveforms.generate import aligned
 
 SUFFIXES = {"map": ".multiorder.fits", "summary": ".summary.json", "samples": ".samples.hdf5", "plot": ".png"}
+SUFFIXES["report"] = ".html"
 _FIRST_SAMPLES = 200_000  # effective, of a first look: their noise is below what the missing data change
 _COPIED = ("id", "network_snr", "log_bsn", "log_bci", "effective_samples", "converged", "warnings")
 _MASSES = ("mass1", "mass2", "chirp_mass")
@@ -158,7 +159,8 @@ def localize_task(recipe: Recipe, task: Task, slot: Slot) -> dict[str, Any]:
     """Write the task's files, and return its row."""
     if task.kept and recipe.stage is Stage.FULL:
         os.nice(19)  # the watcher pauses it for other maps, but not for its own work
-        task = pickle.loads(task.kept.read_bytes()) if task.kept.exists() else task
+        with suppress(Exception):  # there is none, or another version wrote it
+            task = replace(pickle.loads(task.kept.read_bytes()), arrived=task.arrived)
     if task.problem:
         raise InputError(task.problem)
     event = task.event or _read(recipe, task)
@@ -174,19 +176,21 @@ def localize_task(recipe: Recipe, task: Task, slot: Slot) -> dict[str, Any]:
     given = bool(task.files.get("psd") or task.files.get("asd"))
     basis = {ifo: coverage_of(event, ifo, settings.conditioning, given) for ifo in localization.detectors}
     row = _row(event.trigger.gps_ns, localization) | {"map": paths["map"].name, "basis": basis}
-    picture = paths.pop("plot", None)
+    slow = {"png": paths.pop("plot", None), "report": paths.pop("report", None)}
     write_results(localization, paths.pop("map"), settings=settings, scratch=slot.scratch, **paths)
     if task.arrived is not None:
         row["latency"] = round(time.time() - task.arrived, 3)
-    keep = task.kept if recipe.stage is Stage.USUAL else None
-    if picture or keep:
+    if (task.kept and recipe.stage is Stage.USUAL) or any(slow.values()):
         slot.publish(row)
-    if keep:
+    if task.kept and recipe.stage is Stage.USUAL and not task.kept.exists():
         with suppress(OSError):  # the full stage will read the files
-            write_file(keep, pickle.dumps(replace(task, event=event)))
-    if picture:
-        with offline():
-            write_file(picture, to_bytes(localization, "png"), slot.scratch)
+            task.kept.parent.mkdir(exist_ok=True)
+            write_file(task.kept, pickle.dumps(replace(task, event=event)), slot.scratch)
+    for kind, path in slow.items():
+        if path:
+            with offline():
+                content = to_bytes(localization, kind, settings=settings, name=task.name)
+            write_file(path, content, slot.scratch)
     return row
 
 

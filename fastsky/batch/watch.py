@@ -21,6 +21,7 @@ from fastsky.batch.plan import Planner
 from fastsky.batch.run import remarks
 from fastsky.batch.sources import Entry, Finder, is_outdated
 from fastsky.batch.states import INTERRUPTED, Run, Stage, TriggerState, Verb
+from fastsky.batch.succession import was_damaged
 from fastsky.batch.table import write_table
 from fastsky.batch.task import Recipe, localize_task
 from fastsky.core.errors import InputError
@@ -70,9 +71,10 @@ class Watcher:
         exits.callback(self._write_table)
         exits.callback(self._table.cancel)
         # Frames may expire before the full stage's turn, so the usual stage leaves it a copy of its event.
-        self._kept = None
-        if Stage.FULL in recipe.stages:
-            self._kept = exits.enter_context(ledger.holding(os.urandom(9).hex()))
+        self._kept = ledger.folder / "kept"
+        for orphan in self._kept.glob("*"):  # of a trigger that changed while no watcher ran
+            if arrival([orphan]) < time.time() - 86400:
+                orphan.unlink(missing_ok=True)
         recipes = {stage: recipe.at(stage) for stage in recipe.stages}
         self._pools: dict[Stage, WorkerPool] = {}
         for stage, own in recipes.items():
@@ -116,12 +118,11 @@ class Watcher:
         self._changes += sum(bool(self._failures.pop(stage.of(name), None)) for stage in Stage)
         if not entry:
             return
-        arrived, usual = arrival(entry), self._ledger.output / self._recipe.outputs(name)["map"]
-        old = (not changed or time.time() > arrived + _NEWS) and usual.exists()
+        arrived, usual = arrival([*entry.stamps, *entry.row[:1]]), self._recipe.outputs(name)["map"]
+        old = (not changed or time.time() > arrived + _NEWS) and (self._ledger.output / usual).exists()
         watched = self._active[name] = _Watched(entry, arrived, changed and arrived > self._started, old)
         stages = tuple(stage for stage in self._recipe.stages if self._finder.has_room(name, stage))
         self._handle(watched, states.Arrived(next(self._versions), stages))
-        watched.kept = self._kept and self._kept / str(watched.state.version)
         if Stage.FIRST in stages and not old:
             with suppress(Exception):  # the usual map will report it
                 watched.look = FirstLook(entry, self._recipe, self._finder.shared, self._feed)
@@ -155,9 +156,12 @@ class Watcher:
             return  # the inbox is about to find that too
         # A map that cron made from part of the data is not the last word while the rest may yet come.
         finished = self._ledger.finished(usual)
+        complete &= not was_damaged(finished)
         complete |= bool(finished) and time.time() > watched.arrived + self._wait
         if not (complete or watched.state.overdue or watched.state.wants(Stage.FULL)):
             return
+        if Stage.FULL in watched.state.phases:
+            watched.kept = self._kept / digest(usual.key, usual.fingerprint, watched.entry.stamps)
         task, data = self._feed.with_spectra(usual.payload, trigger), digest(usual.inputs)
         for stage in filter(watched.state.wants, Stage):
             if stage is Stage.FIRST and finished and watched.old:
@@ -224,9 +228,12 @@ class Watcher:
             self._handle(watched, states.Published(run, record.status))
 
     def _note(self, watched: _Watched, stage: Stage, record: Record) -> None:
+        """Print the path of each map of this version once, even one that cron made and ours did not beat."""
+        same = record.attempt and record.attempt["fingerprint"] == record.fingerprint
+        current = not record.attempt or (same and watched.entry.stamps.items() <= record.inputs.items())
         if record.status != DONE:
             self._failures[record.key] = record
-        elif not (record.attempt or stage in watched.records):
+        elif current and stage not in watched.records and (watched.news or not record.attempt):
             print(self._ledger.output / record.result["map"], flush=True)
         watched.records[stage] = record
         self._changes += 1

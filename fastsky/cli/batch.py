@@ -22,7 +22,10 @@ def batch_options(function: F) -> F:
     """The arguments that `batch` and `condor` have in common, besides `shared_options`."""
     decorators: list[Callable[[F], F]] = [
         click.option(
-            "--also", multiple=True, metavar="LIST", help="Beside each map, any of summary,samples,plot."
+            "--also",
+            multiple=True,
+            metavar="LIST",
+            help="Beside each map, any of summary,samples,plot,report.",
         ),
         click.option(
             "--replace", is_flag=True, default=None, help="Let a map from less data replace a finished one."
@@ -113,7 +116,7 @@ def parse_batch(sources: Sequence[str], output: str, options: dict[str, Any]) ->
         raise click.UsageError("Give a SOURCE: a folder of triggers, a file of coincs or a manifest.")
     products = tuple(dict.fromkeys(["map", *map(str.lower, split_commas(options.pop("also")))]))
     for unknown in sorted(set(products) - SUFFIXES.keys()):
-        raise InputError(f"--also {unknown} is unknown. Choose from summary, samples and plot.")
+        raise InputError(f"--also {unknown} is unknown. Choose from summary, samples, plot and report.")
     overrule = bool(options.pop("replace", None))
     choices = parse_options(options)
     ignore = [output, f"{output}/condor", f"{output}/stale", *choices.config_files]

@@ -15,6 +15,7 @@ from fastsky.cli.options import FILE, parse_options, prior_options, run_options,
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log
 from fastsky.core.runtime import quick_imports
+from fastsky.core.streams import forgive_errors
 from fastsky.files.atomic import check_outputs, make_folder
 
 if TYPE_CHECKING:
@@ -133,6 +134,9 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
     if options["condor_submit"]:
         return _submit(ctx.meta[_ARGUMENTS], keys, Path(output))
 
+    forgive_errors("stdout")  # as when `head` has left
+    log.addFilter(_reword)
+    ctx.call_on_close(lambda: log.removeFilter(_reword))
     failures = 0
     for key in keys:
         name = key if key.isdigit() else "0"
@@ -144,7 +148,7 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
         except InputError as error:
             if not options["keep_going"]:
                 raise InputError(_with_own_flags(str(error))) from None
-            log.error("Failed: coinc %s: %s", key, _with_own_flags(str(error)))
+            log.error("Failed: coinc %s: %s", key, error)
             failures += 1
         else:
             write_results(localization, path, samples=samples, settings=settings)
@@ -154,13 +158,18 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
     return 0
 
 
+def _reword(record: logging.LogRecord) -> bool:
+    record.msg, record.args = _with_own_flags(record.getMessage()), ()
+    return True
+
+
 def _with_own_flags(message: str) -> str:
-    """Errors advise the flags of `fastsky localize`, some of which this command lacks."""
+    """Errors and warnings advise the flags of `fastsky localize`, some of which this command lacks."""
     message = message.replace("--approximant", "--waveform")
-    lacking = dict.fromkeys(re.findall(r"--(?:strain|psd|asd)\b", message))
+    lacking = dict.fromkeys(re.findall(r"--(?:strain|psd|asd|gate|refine|samples)\b", message))
     if not lacking:
         return message
-    second = " Here, PSD files follow the coinc file." * (list(lacking) != ["--strain"])
+    second = " Here, PSD files follow the coinc file." * bool(lacking.keys() & {"--psd", "--asd"})
     return f"{message}{second} Only fastsky localize takes {' and '.join(lacking)}."
 
 

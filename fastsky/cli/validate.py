@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from fastsky.core.advice import warning_lines
 from fastsky.core.errors import InputError
 from fastsky.core.runtime import offline
 
@@ -82,7 +83,8 @@ def _where(path: Path, truth: Path) -> str:
     from fastsky.validation.scores import score
 
     ra, dec, distance = read_truth(truth)
-    skymap = read_map(path).skymap
+    source = read_map(path)
+    skymap = source.skymap
     found = score(skymap, ra, dec, distance)
     lines = [
         f"Source    RA {math.degrees(ra):.2f} deg, Dec {math.degrees(dec):+.2f} deg, {distance:,.0f} Mpc",
@@ -92,4 +94,4 @@ def _where(path: Path, truth: Path) -> str:
     if math.isfinite(skymap.distmean):
         lines.append(f"Distance  {found.searched_prob_dist:.1%} of the probability is nearer")
         lines.append(f"Volume    on the {found.searched_prob_vol:.1%} contour")
-    return "\n".join(lines)
+    return "\n".join([*lines, *warning_lines(source.warning_codes)])

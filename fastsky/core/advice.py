@@ -24,6 +24,9 @@ GRAVE = {
         "The data show no clear signal, so the map is mostly the prior.",
         "Check the trigger's time and masses.",
     ),
+    "earth-rotation": Advice(
+        "The Earth turns during this long signal, which the map ignores.", "Raise --f-low."
+    ),
     "louder-peak": Advice("A louder peak nearby may be the signal.", "Check the time and the clocks."),
     "time-edge": Advice(
         "The time prior cuts the posterior off.", "Correct the time, or raise prior.time_window."
@@ -75,6 +78,7 @@ MILD = {
         "Only one detector has data, so the map is very broad.",
         "Make sure that the signal is no glitch: no second detector confirms it.",
     ),
+    "damaged-frame": Advice("A strain file is damaged, and is treated as a gap.", "Copy it again."),
     "missing-channel": Advice(
         "Some frames lack the strain or its state vector.", "Check the frames and --channel."
     ),

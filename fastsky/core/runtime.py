@@ -59,6 +59,7 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
     """Run the program as the whole life of this process. SIGINT and SIGTERM end it with 130 and 143."""
     code = 1
     try:
+        _leave_ascii()
         signal.signal(signal.SIGINT, _stop)
         signal.signal(signal.SIGTERM, _stop)
         os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
@@ -82,6 +83,13 @@ def run_and_exit(program: Callable[[], int]) -> NoReturn:
                     stream.flush()
         finally:
             os._exit(_stop.code or code)
+
+
+def _leave_ascii() -> None:
+    """In an ASCII locale Python cannot spell other file names, and only a new start can change its mind."""
+    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        with suppress(OSError):
+            os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
 
 
 def _keep_freed_memory() -> None:

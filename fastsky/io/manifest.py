@@ -131,7 +131,7 @@ def _row(where: str, header: list[str], cells: list[str], delimiter: str) -> Row
         problem = (
             f"{where} has more cells than the header. Put quotes around a cell that holds {delimiter!r}."
         )
-    elif values.get("format_version", "1") != "1":
+    elif values.get("format_version", "1") not in ("1", "1.0"):
         problem = f"{where} has a format_version other than 1. Upgrade fastsky."
     elif "trigger" in header and "trigger" not in values:
         problem = f"{where} names no trigger file. Fill in its trigger cell, or remove the row."

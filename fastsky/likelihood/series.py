@@ -15,6 +15,7 @@ from fastsky.conditioning.arrivals import (
     find_peak,
     light_travel_times,
 )
+from fastsky.conditioning.rotation import check_rotation
 from fastsky.conditioning.spectrum import inner_product_weights, usable_band
 from fastsky.core.arrays import Complexes, Reals, median
 from fastsky.core.errors import InputError
@@ -119,6 +120,7 @@ def overlaps_from_series(event: Event, settings: Settings) -> tuple[Overlaps, Te
     coarse = np.array([sources[name].on(search) for name in names])
     window, snr = fit_window(coarse, search, spectrum.half_window(settings.prior.time_window))
     grid = TimeGrid.covering(window, spectrum.step(snr))
+    check_rotation(template, band.frequencies, np.sum([filters[name].power for name in names], axis=0), snr)
 
     norms = np.array([filters[name].power.sum() for name in names])[:, None, None]
     series = np.array([sources[name].on(grid) for name in names])[:, None] * np.sqrt(norms)
@@ -269,9 +271,24 @@ def _peaks(sources: Mapping[str, _Measured | _Rebuilt], window: tuple[float, flo
         if isinstance(source, _Measured):
             clear = peak.snr > CLEAR_SNR
             middle, reach = (peak.time, peak.width) if clear else (centre, 0.9 * travel)
-            _check_coverage(name, source.grid, (middle - reach, middle + reach))
+            if clear or not _cut_around_noise(source, centre, 2 * reach):
+                _check_coverage(name, source.grid, (middle - reach, middle + reach))
             _check_noise(name, source, peak)
     return peaks
+
+
+def _cut_around_noise(source: _Measured, signal_time: float, length: float) -> bool:
+    """Whether a quiet detector's series has this length, and is centred on its best peak near the signal.
+
+    bayestar-realize-coincs cuts them so. The times that such a series lacks were searched and held nothing
+    louder, so taking them as silent rules out no signal that was there.
+    """
+    times, size = source.grid.times, np.abs(source.values)
+    middle, step = (times[0] + times[-1]) / 2, source.grid.step
+    at_middle = np.abs(times - middle) < 1.6 * step  # padding may have been trimmed from one end
+    between = (times - middle) * (times - signal_time) < 0
+    near = np.abs(times - middle) < 2.6 * step
+    return bool(times[-1] - times[0] >= length and size[at_middle].max() >= size[between | near].max())
 
 
 def _check_coverage(name: str, grid: TimeGrid, needed: tuple[float, float]) -> None:

@@ -23,7 +23,7 @@ def read_config(kind: type[T], name: PathLike, folder: str, /, **defaults: Any) 
     path = find_config(name, folder)
     table = read_toml(path)
     version = table.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
             f"{path} has format_version {version!r}, and this fastsky reads {FORMAT_VERSION}. Upgrade it."
         )

@@ -117,9 +117,12 @@ def test_a_detector_without_frames_is_left_out_aloud(root):
 def test_pictures_leave_nothing_in_the_home_folder_or_in_shared_memory(root, tmp_path):
     home, before = tmp_path / "home", set(Path("/dev/shm").glob("__KMP_*"))
     home.mkdir()
-    command = [*FASTSKY, "batch", "triggers", *DATA, "-o", "maps", "--also=plot", "--threads=1"]
+    command = [*FASTSKY, "batch", "triggers", *DATA, "-o", "maps", "--also=plot,report", "--threads=1"]
+    (root / "triggers/ev2.json").unlink()
     run = subprocess.run(command, cwd=root, env={"HOME": str(home), "TMPDIR": str(home)}, capture_output=True)
-    assert (run.returncode, run.stderr, len(list(root.glob("maps/*.png")))) == (0, b"", 3)
+    assert (run.returncode, run.stderr, len(list(root.glob("maps/*.png")))) == (0, b"", 2)
+    index = (root / "maps/index.html").read_text()
+    assert all(f"./{name}.html" in index and (root / f"maps/{name}.html").exists() for name in ("ev0", "ev1"))
     assert not list(home.iterdir())
     assert set(Path("/dev/shm").glob("__KMP_*")) <= before
 
@@ -176,7 +179,7 @@ def test_a_terminal_gets_a_progress_bar(root):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_nothing_unfinished(root, number):
-    command = [*FASTSKY, "batch", "triggers", *DATA, "--effective-samples", "1e9", "-o", "maps"]
+    command = [*FASTSKY, "batch", "triggers", *DATA[:-1], "1e9", "-o", "maps"]
     process = subprocess.Popen(command, cwd=root, stderr=subprocess.PIPE, start_new_session=True)
     until(lambda: list(root.glob("maps/.fastsky/scratch/*")))
     os.killpg(process.pid, number)
@@ -218,3 +221,11 @@ def test_watch_gives_up_on_what_never_comes(root):
         edit(root / "incoming/ev2.json", gps_time=1400000000.25)
         until(lambda: table(root / "maps").get("ev2", {}).get("status") == "done")
     assert process.messages.count("Failed: ") == 1 and "Failed: ev2: No file in" in process.messages
+
+
+def test_an_ascii_locale_changes_no_name(root):
+    (root / "triggers/ev0.json").rename(root / "triggers/Zoë.json")
+    (root / "list.csv").write_text("name,trigger\n,triggers/Zoë.json\nÅsa,triggers/ev1.json\n", "utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    subprocess.run([*FASTSKY, "batch", "list.csv", *DATA, "-o", "maps"], cwd=root, env=ascii_only, check=True)
+    assert set(written(root / "maps")) == set(table(root / "maps")) == {"Zoë", "Åsa"}

@@ -112,3 +112,19 @@ def test_a_manifest_may_give_a_date_and_a_chirp_mass(tmp_path):
         trigger = entry.trigger.trigger()
         assert trigger.gps_ns == 1126259462_400000000
         assert (trigger.template.mass1, trigger.template.mass2) == pytest.approx((30, 30), rel=1e-4)
+
+
+def test_many_rows_with_one_name_take_one_try_each(tmp_path):
+    class Counting(set):
+        tries = 0
+
+        def __contains__(self, name):
+            self.tries += 1
+            return super().__contains__(name)
+
+    rows = "".join(f"same,{1400000000 + row},30,25\n" for row in range(2000))
+    (tmp_path / "list.csv").write_text("name,gps_time,mass1,mass2\n" + rows)
+    finder = Finder([tmp_path / "list.csv"], {})
+    finder._taken = taken = Counting()
+    names = [entry.name for entry in finder.entries(*finder.items())]
+    assert names == ["same", *(f"same~{number}" for number in range(2, 2001))] and taken.tries <= 2 * 2000

@@ -141,7 +141,10 @@ def watching(root, wait, *flags, words=None):
     """A watcher in a process of its own. Without `words`, it is the manual's."""
     (root / "incoming").mkdir(exist_ok=True)
     words = words or recipe("batch.md", "Watching a folder").split()[1:]
-    command = [*FASTSKY, *words, "--wait", str(wait), *QUICK, *flags]
+    words = [
+        word for before, word in zip(["", *words], words, strict=False) if "--wait" not in (before, word)
+    ]
+    command = [*FASTSKY, *words, "--wait", str(wait), *flags, *(() if QUICK[0] in flags else QUICK)]
     process = subprocess.Popen(
         command, cwd=root, env={}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )

@@ -8,7 +8,10 @@ from fastsky import read_event
 from fastsky.core.event import Single, Template, Trigger
 from fastsky.core.notices import codes_of, collect_warnings
 from fastsky.io.strain import read as reading
+from fastsky.io.strain.pieces import strain_axis
 from fastsky.io.strain.read import read_strain
+from fastsky.settings.input import InputSettings
+from fastsky.simulation.scene import load_scene
 from tests.helpers.input_files import (
     RATE,
     SECOND,
@@ -137,3 +140,58 @@ def test_a_listed_file_may_expire_before_it_is_opened(tmp_path, monkeypatch):
         assert_holds(read(argument)["H1"], missing=[3])
     paths = write_seconds(tmp_path, "H1", range(8))
     assert "no such file" in refusal(read, paths[3])
+
+
+@pytest.mark.parametrize("name", ["default.gwf", "vetoed.gwf"])
+def test_version_9_in_other_compressions_keeps_its_samples_and_vetoes(shared, name):
+    """FrameCPP wrote these from the simulation, with a state vector that says "not observing"."""
+    simulated = load_scene(shared / "failing/signals/lighter-first.toml").simulate()[0].strain["H1"]
+    span = simulated.start_ns, simulated.start_ns + 16 * SECOND
+    given = [shared / "failing/frames/version-9-compressed" / name], span, span[0]
+    unchecked = read_strain(*given, settings=InputSettings(check_quality=False))["H1"]
+    np.testing.assert_allclose(unchecked.samples, simulated.samples, rtol=0, atol=1e-27)
+    assert np.isnan(read_strain(*given)["H1"].samples).all()
+
+
+def test_a_state_vector_that_cannot_be_unpacked_is_not_passed_over(shared, tmp_path):
+    data = (shared / "failing/frames/version-9-compressed/vetoed.gwf").read_bytes()
+    data = data.replace(b"VECTOR\0\x04\x80", b"VECTOR\0\x08\x80")
+    (tmp_path / "a.gwf").write_bytes(data[:39] + b"\0" + data[40:])  # without its checksum
+    span = 1399999988 * SECOND, 1400000004 * SECOND
+    assert "framecpp_compressor" in refusal(read_strain, [tmp_path / "a.gwf"], span, span[0])
+
+
+@pytest.mark.parametrize("lost", [[2], [3, 4], [5]])
+@pytest.mark.parametrize("left", [0, 2, 900])
+def test_a_damaged_frame_among_others_is_a_gap(tmp_path, lost, left):
+    paths = write_seconds(tmp_path, "H1", range(8))
+    for second in lost:
+        paths[second].write_bytes(paths[second].read_bytes()[:left])
+    with collect_warnings() as given:
+        assert_holds(read(tmp_path)["H1"], missing=lost)
+    assert [each.code for each in given] == ["damaged-frame"] and str(paths[lost[0]]) in given[0]
+    assert str(paths[lost[0]]) in refusal(read, paths[lost[0]])
+
+
+@pytest.mark.parametrize(
+    ("rate", "step"),
+    [
+        *((rate, (1.4e9 + 1 / rate) - 1.4e9) for rate in (1000, 3000, 4000, 10_000, 20_000)),
+        (1000, (0.9e9 + 1e-3) - 0.9e9),
+        (1000, float(np.float32(1e-3))),
+        (4096, 0.000244),
+        (16384, 0.000061035),
+        (4096 / 3, 3 / 4096),
+        (1234.5, 1 / 1234.5),
+    ],
+)
+def test_a_rounded_step_gives_the_true_rate(rate, step):
+    assert strain_axis(1400000000 * SECOND, step, round(18 * rate), "a").rate == pytest.approx(
+        rate, rel=1e-12
+    )
+
+
+def test_a_rounded_step_that_could_be_several_rates_is_refused():
+    assert "Hz, which looks like" in refusal(
+        strain_axis, 1400000000 * SECOND, (1.4e9 + 1 / 7777) - 1.4e9, 100_003, "a"
+    )

@@ -98,3 +98,18 @@ def test_a_trigger_and_spectra_may_be_bytes(tmp_path):
     assert "mapping from detector" in refusal(read_event, data, psd=[text])
     assert "Only a trigger and spectra" in refusal(read_event, data, b"IGWD")
     assert "The trigger is empty" in refusal(read_event, b"")
+
+
+def test_envelopes_in_a_pesummary_file(shared, tmp_path):
+    import h5py
+
+    from fastsky.io.spectra.envelope import read_envelopes
+
+    path = shared / "failing/spectra/with-envelopes.h5"
+    with h5py.File(path) as file:
+        np.savetxt(tmp_path / "L1.txt", file["run/priors/calibration/L1"][()])
+    found, text = read_envelopes([path]), read_envelopes([tmp_path / "L1.txt"])["L1"]
+    assert list(found) == ["H1", "L1", "V1"] and list(read_envelopes([f"V1:{path}"])) == ["V1"]
+    for key in vars(text).keys() - {"source"}:
+        np.testing.assert_array_equal(getattr(found["L1"], key), getattr(text, key))
+    assert "holds no K1 envelope" in refusal(read_envelopes, [f"K1:{path}"])

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsky.core.arrays import median
+from fastsky.core.arrays import Reals, median
 from fastsky.core.errors import InputError
 from fastsky.core.event import Envelope
 from fastsky.files.columns import by_frequency, parse_columns
 from fastsky.files.paths import PathLike, detectors_in, expand, split_detector
-from fastsky.files.text import read_text
+from fastsky.files.text import HDF5_MAGIC, first_bytes, read_text
 
 
 def read_envelopes(arguments: Sequence[PathLike]) -> dict[str, Envelope]:
@@ -19,20 +19,33 @@ def read_envelopes(arguments: Sequence[PathLike]) -> dict[str, Envelope]:
     for argument in arguments:
         prefix, pattern = split_detector(argument)
         for path in expand(pattern):
-            names = [prefix] if prefix else detectors_in(path.name)
-            if len(names) != 1:
-                raise InputError(
-                    f"{path} does not say which detector it is for. Write --calibration IFO:{path}."
-                )
-            if envelopes.setdefault(names[0], read_envelope(path)).source != str(path):
-                raise InputError(
-                    f"{names[0]} has two envelopes, {envelopes[names[0]].source} and {path}. Give only one."
-                )
+            for name, values in _tables(path, prefix).items():
+                if envelopes.setdefault(name, _envelope(values, path)).source != str(path):
+                    raise InputError(
+                        f"{name} has two envelopes, {envelopes[name].source} and {path}. Give only one."
+                    )
     return envelopes
 
 
-def read_envelope(path: Path) -> Envelope:
-    values = parse_columns(read_text(path), path).values
+def _tables(path: Path, prefix: str | None) -> dict[str, Reals]:
+    """A file's rows, by detector. A prefix picks one detector from a file of several."""
+    if first_bytes(path, len(HDF5_MAGIC)) == HDF5_MAGIC:
+        from fastsky.io.spectra.hdf5 import hdf5_envelopes
+
+        tables = hdf5_envelopes(path, prefix)
+        if not tables:
+            raise InputError(
+                f"{path} holds no {prefix or 'calibration'} envelope. In HDF5 they are read from PESummary's "
+                "priors/calibration."
+            )
+        return tables
+    names = [prefix] if prefix else detectors_in(path.name)
+    if len(names) != 1:
+        raise InputError(f"{path} does not say which detector it is for. Write --calibration IFO:{path}.")
+    return {names[0]: parse_columns(read_text(path), path).values}
+
+
+def _envelope(values: Reals, path: Path) -> Envelope:
     if values.shape[1] != 7:
         raise InputError(
             f"{path} has {values.shape[1]} columns. A calibration envelope has 7: frequency, then amplitude "

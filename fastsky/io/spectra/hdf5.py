@@ -1,7 +1,10 @@
-"""Spectra in HDF5, as PESummary, gwpy and PyCBC write them."""
+"""Spectra in HDF5, as PESummary, gwpy and PyCBC write them, and PESummary's calibration envelopes."""
 
 import io
+import re
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import h5py
@@ -13,7 +16,7 @@ from fastsky.core.event import NANOSECONDS
 from fastsky.core.gps import rough_gps
 from fastsky.core.notices import warn
 from fastsky.files.columns import by_frequency
-from fastsky.files.paths import detectors_in
+from fastsky.files.paths import detector_in_word, detectors_in
 from fastsky.files.text import Content, Source, one_line
 
 BIN_LIMIT = 2**24
@@ -34,11 +37,48 @@ def hdf5_curves(path: Source, gps_ns: int | None) -> dict[str, Curve]:
             ]
             places[next((names[0] for text in labels if (names := detectors_in(text))), "")].append(item)
 
+    with _opened(path) as file:
+        file.visititems(note)
+        return {name: _chosen(name, datasets, path, gps_ns) for name, datasets in places.items()}
+
+
+def hdf5_envelopes(path: Source, only: str | None) -> dict[str, Reals]:
+    """Each detector's rows, from the first analysis that has them."""
+    tables: dict[str, Reals] = {}
+
+    def note(place: str, item: Any) -> None:
+        group, _, label = place.rpartition("/")
+        if not (
+            isinstance(item, h5py.Dataset)
+            and re.search(r"(^|/)(priors/calibration|calibration_envelope)$", group)
+        ):
+            return
+        if (
+            (name := detector_in_word(label))
+            and only in (None, name)
+            and item.shape
+            and item.size <= BIN_LIMIT
+        ):
+            values = item[()]
+            values = np.array(values.tolist() if values.dtype.names else values, float, ndmin=2)
+            if not np.array_equal(tables.setdefault(name, values), values, equal_nan=True):
+                warn(
+                    "several-spectra",
+                    f"{path}: the analyses' {name} envelopes differ, and the first is used.",
+                )
+
+    with _opened(path) as file:
+        file.visititems(note)
+    return tables
+
+
+@contextmanager
+def _opened(path: Source) -> Iterator[h5py.File]:
     try:
-        given = io.BytesIO(path.data) if isinstance(path, Content) else path
-        with h5py.File(given, "r", locking=False) as file:
-            file.visititems(note)
-            return {name: _chosen(name, datasets, path, gps_ns) for name, datasets in places.items()}
+        with h5py.File(
+            io.BytesIO(path.data) if isinstance(path, Content) else path, "r", locking=False
+        ) as file:
+            yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise InputError(
             f"{path} is a damaged or unfinished HDF5 file ({one_line(error)}). Copy it again."

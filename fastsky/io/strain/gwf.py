@@ -125,7 +125,7 @@ class _Frames(ABC):
         for name in flag_channels(self.names, channel) if request.check_quality else ():
             try:
                 start, step, vector = self._channel(name, index)
-            except InputError:
+            except NoChannelError:  # one that is there but cannot be read may hold vetoes
                 flags += Flags(stated=False)
             else:
                 flags += channel_flags(name, vector[:], Axis(start, 1 / step, len(vector)))
@@ -155,7 +155,7 @@ class _Version9(_Frames):
             raise self._absent(channel, index)
         if (vector := channels[channel]) is None:
             raise unreadable(
-                self.path, f"is of frame version 9, with {channel} not raw or gzipped FrProcData"
+                self.path, f"is of frame version 9, with {channel} packed by zstd or not FrProcData"
             )
         if not vector.step > 0:
             raise ValueError("no step")

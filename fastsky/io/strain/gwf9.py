@@ -1,4 +1,4 @@
-"""Version 9 frame files, which lalframe cannot open: time series that are raw or gzipped."""
+"""Version 9 frame files, which lalframe cannot open: little-endian FrProcData, unless zstd packed them."""
 
 import struct
 from pathlib import Path
@@ -10,13 +10,14 @@ from fastsky.io.strain.gwf_bytes import StoredVector, read_name, stored_vector, 
 from fastsky.io.strain.pieces import Span
 
 _LITTLE_ENDIAN = 0x8000
-_GZIPPED = {0: False, _LITTLE_ENDIAN: False, _LITTLE_ENDIAN | 2: True}  # by FrVect's compression
+_KINDS = {0: "raw", 1: "zero suppression", 2: "gzip", 4: "gzipped differences"}  # by FrVect's compression
+_PACKINGS = {0: "raw"} | {_LITTLE_ENDIAN | code: kind for code, kind in _KINDS.items()}
 
 
 def unreadable(path: Path, what: str) -> InputError:
     return InputError(
-        f"{path} {what}, which lalframe and fastsky cannot read. With gwpy and python-ldas-tools-framecpp 3 "
-        "from conda-forge, convert it: TimeSeries.read(FILE, CHANNEL).write('strain.hdf5')."
+        f"{path} {what}, which lalframe and fastsky cannot read. With ldas-tools-framecpp from conda-forge, "
+        "convert it and its state vector: framecpp_compressor --compression-mode gzip"
     )
 
 
@@ -42,7 +43,7 @@ def list_frames(path: Path, file: BinaryIO) -> list[tuple[Span, dict[str, Stored
                 awaited[vector] = name, offset
         elif kind == b"FrVect" and instance in awaited:
             name, offset = awaited.pop(instance)
-            frames[-1][1][name] = stored_vector(path, file, offset, _GZIPPED)
+            frames[-1][1][name] = stored_vector(path, file, offset, _PACKINGS)
     if not whole:
         raise ValueError("the file ends early")
     return frames

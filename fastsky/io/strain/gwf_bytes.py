@@ -11,11 +11,13 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.files.text import MEBIBYTE
+from fastsky.io.strain.gwf_packing import from_gzipped_differences, from_zero_suppressed
 
 _HEADER = 40  # bytes at the start of the file
 _STRUCTURE = struct.Struct("<QBBI")  # length, checksum type, class, instance
 _TYPES = {1: "<i2", 2: "<f8", 3: "<f4", 4: "<i4", 5: "<i8", 9: "<u2", 10: "<u4", 11: "<u8"}  # FrVect's
-_GZIPPED = {0: False, 256: False, 257: True}  # by FrVect's compression, from a little-endian writer
+_PACKINGS = {0: "raw", 256: "raw", 257: "gzip"}  # by FrVect's compression, from a little-endian writer
+_UNPACKERS = {"gzipped differences": from_gzipped_differences, "zero suppression": from_zero_suppressed}
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
@@ -40,7 +42,7 @@ class StoredVector:
     path: Path
     position: int  # of the data, in bytes
     size: int
-    gzipped: bool
+    packing: str
     dtype: str
     count: int
     step: float  # seconds
@@ -53,15 +55,21 @@ class StoredVector:
         return self.read(slice(*part.indices(self.count)))
 
     def read(self, part: slice) -> Reals:
-        """Holds little more than the part in memory. Damage raises ValueError or zlib.error."""
-        width = np.dtype(self.dtype).itemsize
+        """Of a raw or gzipped vector, only the part is held. Damage raises ValueError or zlib.error."""
+        if self.packing in _UNPACKERS and part.stop > part.start:
+            with self.path.open("rb") as file:
+                file.seek(self.position)
+                return _UNPACKERS[self.packing](file.read(self.size), self.dtype, part.stop)[part].astype(
+                    float
+                )
+        width, gzipped = np.dtype(self.dtype).itemsize, self.packing == "gzip"
         skip, size = part.start * width, (part.stop - part.start) * width
         kept = bytearray()
         with self.path.open("rb") as file:
-            file.seek(self.position + (0 if self.gzipped else skip))
-            if not self.gzipped:
+            file.seek(self.position + (0 if gzipped else skip))
+            if not gzipped:
                 kept += file.read(size)
-            for chunk in self._inflate(file) if self.gzipped and size else ():
+            for chunk in self._inflate(file) if gzipped and size else ():
                 kept += chunk[skip : skip + size - len(kept)]
                 skip = max(skip - len(chunk), 0)
                 if len(kept) == size:
@@ -88,7 +96,7 @@ def find_vector(path: Path, channel: str) -> StoredVector | None:
             if kind == b"FrProcData" and read_name(file) == channel:
                 wanted, offset = vector_pointer(file)
             elif kind == b"FrVect" and instance == wanted:
-                return stored_vector(path, file, offset, _GZIPPED)
+                return stored_vector(path, file, offset, _PACKINGS)
     return None
 
 
@@ -111,17 +119,17 @@ def vector_pointer(file: BinaryIO) -> tuple[int, float]:
 
 
 def stored_vector(
-    path: Path, file: BinaryIO, offset: float, gzipped: Mapping[int, bool]
+    path: Path, file: BinaryIO, offset: float, packings: Mapping[int, str]
 ) -> StoredVector | None:
-    """From the start of an FrVect's body. `gzipped` lists the kinds of compression that can be read."""
+    """From the start of an FrVect's body. `packings` lists the kinds of compression that can be read."""
     read_name(file)
     compression, dtype, count, size = struct.unpack("<HHQQ", file.read(20))
     start = file.tell()
     file.seek(size, 1)
     dimensions, _, step, first = struct.unpack("<IQdd", file.read(28))
-    if compression not in gzipped or dtype not in _TYPES or dimensions != 1:
+    if compression not in packings or dtype not in _TYPES or dimensions != 1:
         return None
-    return StoredVector(path, start, size, gzipped[compression], _TYPES[dtype], count, step, offset + first)
+    return StoredVector(path, start, size, packings[compression], _TYPES[dtype], count, step, offset + first)
 
 
 def structures(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:

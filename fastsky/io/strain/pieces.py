@@ -14,6 +14,7 @@ from fastsky.core.records import record
 Span = tuple[int, int]  # GPS nanoseconds; the end is excluded
 Stretch = tuple[int, int, str]  # a span, and what is the matter with it
 RATE_RANGE = (16.0, 2.0**20)  # Hz
+_GPS_SPACING = 2.0**-22  # seconds between neighbouring floats at GPS times; half of this before 2014
 SAMPLE_LIMIT = 2**27  # per detector, in the span that is read
 
 
@@ -103,8 +104,33 @@ def strain_axis(start_ns: int, step: float, count: int, path: Path) -> Axis:
         raise InputError(
             f"{path} starts at {start_ns / NANOSECONDS:g}, which is not a GPS time. Check the file."
         )
-    return Axis(
-        start_ns, float(round(rate)) if math.isclose(rate, round(rate), rel_tol=1e-9) else rate, count
+    return Axis(start_ns, _unrounded_rate(step, count, path), count)
+
+
+def _unrounded_rate(step: float, count: int, path: Path) -> float:
+    """A step that is off by one part in 10^5 moves the end of 100 s of strain by a millisecond."""
+    rate = 1 / step
+    if math.isclose(rate, round(rate), rel_tol=2**-23):  # it may have passed through single precision
+        return float(round(rate))
+    from decimal import Decimal
+
+    _, digits, exponent = Decimal(repr(float(step))).as_tuple()
+    slack = _GPS_SPACING * (step % (_GPS_SPACING / 2) == 0)  # as the difference of two GPS times in floats
+    if len(digits) >= 3:  # as printed
+        slack = max(slack, 10.0 ** int(exponent) / 2)
+    possible = range(math.ceil(1 / (step + slack)), math.floor(1 / (step - slack)) + 1)
+    if not possible or abs(count * step - round(count * step)) < 1e-9:
+        return rate
+    # Files nearly always last whole seconds, and rates are round.
+    even = [each for each in possible if not each % 100 or not each % 128]
+    for likely in ([each for each in even or possible if not count % each], even):
+        if len(likely) == 1:
+            return float(likely[0])
+    if step % (64 * _GPS_SPACING) == 0:  # too even a binary fraction to be the work of rounding
+        return rate
+    raise InputError(
+        f"{path} has a sample rate of {rate:.6f} Hz, which looks like a whole rate whose step was rounded. "
+        "That would shift the signal. Save it again with the step as 1 / rate."
     )
 
 

@@ -28,7 +28,9 @@ def _open(path: PathLike) -> Any:
     with reading(path):
         os.stat(path)  # noqa: PTH116
     try:
-        return h5py.File(path, "r", locking=False)  # locks fail on some shared disks, and we only read
+        with suppress(OSError):
+            return h5py.File(path, "r", locking=False)  # locks fail on some shared disks, and we only read
+        return h5py.File(path, "r")  # as it must be, if the calling program has it open
     except OSError as error:
         raise InputError(f"{path} is damaged, or is no HDF5 file ({one_line(error)}). {ADVICE}") from None
 

@@ -1,0 +1,107 @@
+"""An observing-run forecast as people make them with ligo.skymap, localized by BAYESTAR and by fastsky.
+
+    python benchmarks/forecast.py [--coincs 100] [--keep DIR]
+
+Both commands get the same cores and BAYESTAR's default factor of 0.83. The exit code is 1 if a check fails.
+"""
+
+import argparse
+import sys
+import tempfile
+from collections import Counter
+from contextlib import chdir
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from harness import BIN, heading, measure, row
+from scipy.stats import ks_2samp
+
+from fastsky.io.triggers.read import read_triggers
+
+SPEED_UP = 100
+EXPECTED = {"one-detector"}  # true of a forecast in which detectors are sometimes off
+SIGNAL = ["--f-low", "25", "--waveform", "IMRPhenomD"]
+CURVES = {
+    "H1": "aLIGOAPlusDesignSensitivityT1800042",
+    "L1": "aLIGOAPlusDesignSensitivityT1800042",
+    "V1": "AdVDesignSensitivityP1200087",
+    "K1": "KAGRA80MpcT1800545",
+}
+
+
+def run(program: str, *arguments: object) -> float:
+    return measure([BIN / program, *arguments]).seconds
+
+
+def simulate(count: int) -> list[str]:
+    """Write psd.xml and coinc.xml, with neutron stars and black holes. Returns the first IDs."""
+    rng = np.random.default_rng(1)
+    light = rng.uniform(1.2, 2.0, (2, 2000))
+    masses = np.sort(np.where(rng.uniform(size=2000) < 0.99, light, rng.uniform(8, 40, (2, 2000))), axis=0)
+    spins = rng.uniform(-0.05, 0.05, (2, 2000))
+    Table([*masses[::-1], *spins], names=["mass1", "mass2", "spin1z", "spin2z"]).write("population.ecsv")
+    run(
+        "bayestar-sample-model-psd", "-o", "psd.xml", *(f"--{name}={curve}" for name, curve in CURVES.items())
+    )
+    shared = ["--seed", 1, "--reference-psd", "psd.xml", *SIGNAL]
+    run(
+        *("bayestar-inject", *shared, "--distribution-samples", "population.ecsv", "--snr-threshold", 4),
+        *("--min-triggers", 2, "--nsamples", 15 * count + 60, "-o", "injections.xml"),
+    )
+    run(
+        *("bayestar-realize-coincs", *shared, "injections.xml", "-o", "coinc.xml", "--detector", *CURVES),
+        *("--snr-threshold", 1, "--net-snr-threshold", 8, "--min-triggers", 1, "--duty-cycle", 0.7),
+        *("--keep-subthreshold", "--measurement-error", "gaussian-noise", "--enable-snr-series"),
+    )
+    return read_triggers("coinc.xml").ids[:count]
+
+
+def study(count: int) -> dict[str, bool]:
+    keys = simulate(count)
+    run("igwn_ligolw_sqlite", "--preserve-ids", "--replace", "--database", "coinc.sqlite", "coinc.xml")
+    seconds, tables = {}, {}
+    for name, flags in (("fastsky", ["--rescale-loglikelihood", 0.83]), ("bayestar", [])):
+        words = ["coinc.xml", *SIGNAL, "--cosmology", *flags, "-o", name, "--coinc-event-id", *keys]
+        seconds[name] = run(f"{name}-localize-coincs", *words)
+        maps = [f"{name}/{key}.fits" for key in keys]
+        run("ligo-skymap-stats", "-d", "coinc.sqlite", "-o", f"{name}.tsv", *maps, "--contour", 90)
+        tables[name] = Table.read(f"{name}.tsv", format="ascii.tab", comment="#")
+        tables[name].sort("coinc_event_id")
+    columns = "Whole run, s", "90% area, deg²: 10%, 50% and 90% of coincs", "Sources within the 90% region"
+    heading(f"{len(keys)} coincs", "", *columns)
+    for name, table in tables.items():
+        areas = ", ".join(f"{area:,.0f}" for area in np.percentile(table["area(90)"], [10, 50, 90]))
+        row(name, f"{seconds[name]:.1f}", areas, f"{np.mean(table['searched_prob'] < 0.9):.0%}")
+    ours, theirs = (np.array(table["area(90)"]) for table in tables.values())
+    low, middle, high = np.percentile(ours / theirs, [5, 50, 95])
+    print(f"\nOur area over BAYESTAR's: {middle:.3f}, and for 90% of coincs from {low:.3f} to {high:.3f}")
+    headers = [fits.getheader(f"fastsky/{key}.fits", 1) for key in keys]
+    codes = Counter(code for header in headers for code in header.get("WARNINGS", "").split(",") if code)
+    chance, ratio = ks_2samp(ours, theirs).pvalue, seconds["bayestar"] / seconds["fastsky"]
+    return {
+        f"{len(keys)} coincs of {count}": len(keys) == count,
+        f"the areas' distributions have a KS p of {chance:.2f}": chance > 0.05 and abs(middle - 1) < 0.05,
+        f"warnings: {dict(codes)}": codes.keys() <= EXPECTED,
+        f"{ratio:.0f} times faster": ratio >= SPEED_UP,
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--coincs", type=int, default=100)
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="work in this new folder, and keep it")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = arguments.keep or Path(temporary)
+        folder.mkdir(exist_ok=True)
+        with chdir(folder):
+            checks = study(arguments.coincs)
+    for text, passed in checks.items():
+        print("ok  " if passed else "FAIL", text)
+    return 0 if all(checks.values()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
