@@ -81,6 +81,9 @@ readers-study: $(USER_ENV)  ## Open the bilby result with PESummary and ligo.em-
 full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/full_study.py $(ARGS)
 
+observing-study: $(USER_ENV)  ## Time a report, and rank a million galaxies beside crossmatch
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/observing.py $(ARGS)
+
 stand-in: $(USER_ENV)  ## Run one script through BAYESTAR's Python call and ours
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/stand_in.py $(ARGS)
 

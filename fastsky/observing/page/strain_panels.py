@@ -73,7 +73,7 @@ def normalised_energy(strain: Whitened, view: View) -> tuple[Reals, Reals, Reals
         tres=(view.end - view.start) / 450,
         fres=240,
         logf=True,
-        mismatch=0.05,
+        mismatch=0.1,
         norm=False,
         whiten=False,
     )
@@ -85,8 +85,10 @@ def spectrogram(
 ) -> None:
     times, frequencies, energy = normalised_energy(strain, view)
     axes, key = figure.add_axes((0.14, 0.17, 0.71, 0.76)), figure.add_axes((0.865, 0.17, 0.025, 0.76))
-    mesh = axes.pcolormesh(times, frequencies, energy.T, vmin=0, vmax=_BRIGHTEST, cmap="viridis")
-    figure.colorbar(mesh, key, label="Normalised energy")
+    # Its rows are even in log frequency, so it can fill the frame, which is far quicker than a mesh.
+    frame: dict[str, Any] = {"extent": (0, 1, 0, 1), "transform": axes.transAxes, "aspect": "auto"}
+    image = axes.imshow(energy.T, origin="lower", vmin=0, vmax=_BRIGHTEST, cmap="viridis", **frame)
+    figure.colorbar(image, key, label="Normalised energy")
     if track:  # beside the signal, which it would otherwise hide
         for side in (1.35, 1 / 1.35):
             axes.plot(track.times, side * track.frequencies, color="w", lw=0.9, ls=(0, (4, 4)))
@@ -98,7 +100,7 @@ def spectrogram(
             axes.text(
                 glitch.time, 1.01, "▼", transform=where, color="#d00000", ha="center", va="bottom", size=9
             )
-    axes.set(yscale="log", xlim=(view.start, view.end), ylim=frequencies[[0, -1]])
+    axes.set(yscale="log", xlim=times[[0, -1]], ylim=frequencies[[0, -1]])
     axes.set(xlabel=_TIME, ylabel="Frequency (Hz)")
     axes.locator_params("x", nbins=6)
     _label_frequencies(axes.yaxis)
