@@ -76,7 +76,7 @@ MILD = {
     "detector-left-out": Advice("A detector's data are missing or vetoed.", "Expect a broader map."),
     "one-detector": Advice(
         "Only one detector has data, so the map is very broad.",
-        "Make sure that the signal is no glitch: no second detector confirms it.",
+        "Make sure that the signal is no glitch.",
     ),
     "damaged-frame": Advice("A strain file is damaged, and is treated as a gap.", "Copy it again."),
     "missing-channel": Advice(

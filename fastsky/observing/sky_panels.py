@@ -26,6 +26,7 @@ Box = tuple[float, float, float, float]  # left, bottom, width and height, as sh
 OWN_COLOUR, OTHER_COLOUR = "k", "#0060d0"
 _CONTOURS = {0.5: "--", 0.9: "-"}
 _TICK_STEPS = [step * 10.0**power for power in range(-6, 1) for step in (1, 2, 5)] + [10, 15, 30]  # degrees
+_BROAD = 10_000  # square degrees: a label hides nothing that matters of so large a region
 _BACKING = {"boxstyle": "round,pad=0.15", "facecolor": "w", "alpha": 0.8, "lw": 0}
 
 
@@ -44,14 +45,14 @@ def all_sky_panel(figure: Figure, box: Box, sky: Sky) -> Any:
     axes.coords[0].set_ticks(np.arange(3, 24, 3) * units.hourangle)
     axes.coords[1].set_ticks(spacing=30 * units.deg)
     _paint(axes, sky)
-    _label_whole_sky(axes)
+    _label_whole_sky(axes, sky)
     zoom = sky.zoom
     if zoom and zoom.radius < 20:  # a small region is easily missed on the whole sky
         turns = np.linspace(0, 360, 181) * units.deg
         ring = zoom.centre.directional_offset_by(turns, max(zoom.radius, 5) * units.deg)
         x, y = axes.wcs.world_to_pixel_values(ring.ra.deg, ring.dec.deg)
         seams = np.flatnonzero(np.abs(np.diff(ring.ra.deg)) > 180) + 1  # lift the pen across RA 0
-        axes.plot(np.insert(x, seams, np.nan), np.insert(y, seams, np.nan), color="0.35", lw=0.8)
+        axes.plot(np.insert(x, seams, np.nan), np.insert(y, seams, np.nan), color="#1b9e77", lw=1)
     # The zoom has more room for the names of what it shows.
     zoomed = [zoom and zoom.centre.separation(_place(mark)).deg < zoom.radius for mark in sky.marks]
     draw_marks(
@@ -64,18 +65,31 @@ def _place(mark: Mark) -> SkyCoord:
     return SkyCoord(mark.ra, mark.dec, unit="rad")
 
 
-def _label_whole_sky(axes: Any) -> None:
+def _label_whole_sky(axes: Any, sky: Sky) -> None:
     """astropy's own labels run into the outline, and are lost on a dark map."""
     for coordinate in axes.coords:
         coordinate.set_ticklabel_visible(False)
         coordinate.set_ticks_visible(False)
     style = {"textcoords": "offset points", "size": 9, "annotation_clip": False}
     for hour in range(3, 24, 3):
-        place = axes.wcs.world_to_pixel_values(15 * hour, 0)
-        axes.annotate(f"{hour}h", place, (0, -3), ha="center", va="top", bbox=_BACKING, **style)
+        _label_inside(axes, sky, f"{hour}h", 15 * hour, 0)
     for dec in range(-60, 61, 30):
         place, up = axes.wcs.world_to_pixel_values(359.999, dec), dec / 10
         axes.annotate(_degrees(dec), place, (-4, up), ha="right", va="center", **style)
+
+
+def _label_inside(axes: Any, sky: Sky, text: str, ra: float, dec: float) -> None:
+    """A label on the map itself, unless it would hide a piece of a narrow 90% region."""
+    axes.apply_aspect()
+    place = axes.wcs.world_to_pixel_values(ra, dec)
+    if not axes.viewLim.expanded(1, 0.88).contains(*place):
+        return
+    label = axes.text(*place, text, size=9, ha="center", va="center", bbox=_BACKING)
+    (left, bottom), (right, top) = axes.transData.inverted().transform(label.get_window_extent().padded(6))
+    under = axes.wcs.pixel_to_world_values(*np.meshgrid(np.linspace(left, right, 40), np.linspace(bottom, top, 20)))
+    for regions in filter(None, (sky.regions, sky.other)):
+        if regions.skymap.area(0.9) < _BROAD and regions.levels[regions.find(*np.radians(under))].min() < 0.9:
+            label.set_visible(False)
 
 
 def zoom_panel(figure: Figure, box: Box, sky: Sky) -> None:
@@ -93,23 +107,19 @@ def zoom_panel(figure: Figure, box: Box, sky: Sky) -> None:
     step = _label_edge(axes.coords[1], "l", "Declination", np.ptp(dec))
     _paint(axes, sky)
     if abs(dec[len(dec) // 2] - zoom.centre.dec.deg) > zoom.radius / 3:
-        _label_parallels(axes, sky.regions, zoom.centre.ra.deg, step)
+        _label_parallels(axes, sky, zoom.centre.ra.deg, step)
     draw_marks(axes, sky.marks, 13)
     if zoom.note:
         axes.text(0.5, 0.02, zoom.note, transform=axes.transAxes, ha="center", size=9, bbox=_BACKING)
 
 
-def _label_parallels(axes: Any, regions: Regions, ra: float, step: float) -> None:
+def _label_parallels(axes: Any, sky: Sky, ra: float, step: float) -> None:
     """Near a pole they bend so much that the edge's labels would mislead. Label them down the middle."""
     axes.coords[1].set_ticklabel_visible(False)
     axes.coords[1].set_ticks_visible(False)
     axes.text(-0.05, 0.5, "Declination", transform=axes.transAxes, rotation=90, ha="right", va="center")
-    decs = step * np.arange(1 - round(90 / step), round(90 / step))
-    places = np.transpose(axes.wcs.world_to_pixel_values(ra, decs))
-    free = regions.levels[regions.find(np.radians(np.full_like(decs, ra)), np.radians(decs))] > 0.9
-    for dec, place in zip(decs[free], places[free], strict=True):
-        if axes.viewLim.expanded(1, 0.88).contains(*place):
-            axes.text(*place, _degrees(dec), size=9, ha="center", va="center", bbox=_BACKING)
+    for dec in step * np.arange(1 - round(90 / step), round(90 / step)):
+        _label_inside(axes, sky, _degrees(dec), ra, dec)
 
 
 def _degrees(value: float) -> str:
@@ -124,7 +134,7 @@ def _label_edge(coordinate: Any, side: str, label: str, span: float) -> float:
     coordinate.set_ticks_position(side)
     coordinate.set_ticklabel(size=9, exclude_overlapping=True)
     coordinate.set_ticklabel_position(side)
-    coordinate.set_axislabel(label, minpad=0.6)
+    coordinate.set_axislabel(label, minpad=0.8)
     coordinate.set_axislabel_position(side)
     return step
 
