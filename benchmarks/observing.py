@@ -56,13 +56,17 @@ def seconds_to_map_and_end(command: list[object], skymap: Path) -> tuple[float, 
 def pages(work: Path, repeats: int) -> None:
     heading("A report", "Case", "Map alone, s", "Map with --report, s", "Page on disk, s", "Page, MB")
     runs = {
-        f"{case}, {preset}": [case_files(case)[0], *data_flags(case), f"--config={preset}"] for case, preset in PAGES
+        f"{case}, {preset}": [case_files(case)[0], *data_flags(case), f"--config={preset}"]
+        for case, preset in PAGES
     }
     skymap, page = work / "map.fits", work / "page.html"
     for name, inputs in (runs | {"GW170817, SNR series": [DATA / "cases/GW170817/coinc.xml.gz"]}).items():
         command = [BIN / "fastsky", "localize", *inputs, "-o", skymap]
         times = [
-            (seconds_to_map_and_end(command, skymap)[0], *seconds_to_map_and_end([*command, "--report", page], skymap))
+            (
+                seconds_to_map_and_end(command, skymap)[0],
+                *seconds_to_map_and_end([*command, "--report", page], skymap),
+            )
             for _ in range(repeats)
         ]
         medians = (f"{statistics.median(column):.2f}" for column in zip(*times, strict=True))

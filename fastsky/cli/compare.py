@@ -27,7 +27,7 @@ def command(path: str, other: str, plot: str | None, product: str | None, as_jso
     Examples:
       fastsky compare update.multiorder.fits preliminary.json --plot change.png
       fastsky compare event.multiorder.fits glg_healpix_all.fit --product joint.multiorder.fits
-      fastsky compare event.multiorder.fits 176.8,-39.8,11.6,68
+      fastsky compare event.multiorder.fits 195.2,-25.1,4.5,68
     """
     format = picture_format(plot or "")
     check_outputs({"--plot": plot, "--product": product}, [path, other])

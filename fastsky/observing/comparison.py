@@ -12,7 +12,7 @@ from fastsky.core.advice import warning_lines, warning_records
 from fastsky.core.detectors import unit_vectors
 from fastsky.core.errors import InputError
 from fastsky.core.notices import log
-from fastsky.files.text import plain, printable
+from fastsky.files.text import plain, printable, shortened
 from fastsky.io.products.summary import rounded
 from fastsky.observing.galaxies.positions import parse_coordinates
 from fastsky.observing.maps import MapFile
@@ -133,6 +133,8 @@ class Comparison:
         density = self._densities[0] * self._densities[1]
         if not (total := density @ self._areas) > 1e-300:
             raise InputError("The two maps share no sky, so they have no product. Leave out --product.")
+        if max(self._held(0), self._held(1)) < 0.01:
+            log.warning("The maps hardly meet, so the product rests on their far tails. Do not point by it.")
         density /= total
         ranged = [bool(np.isfinite(source.skymap.distmean)) for source in self.sources]
         if all(ranged):
@@ -156,6 +158,10 @@ class Comparison:
         return MapFile(SkyMap(self._uniq, density, mu, sigma, norm, mean, std), meta)
 
 
+def _ratio(value: float) -> str:
+    return rounded(value) if value >= 1e-3 else f"{value:.2g}"
+
+
 def comparison_lines(figures: dict[str, Any]) -> list[str]:
     lines = []
     for side in ("map", "other"):
@@ -170,14 +176,13 @@ def comparison_lines(figures: dict[str, Any]) -> list[str]:
         "",
         f"The map's 90% region holds {figures['map_holds_of_other']:.1%} of the other.",
         f"The other's 90% region holds {figures['other_holds_of_map']:.1%} of the map.",
-        f"Overlap   {figures['overlap']:.4g} (above 1 favours one source; unrelated maps average 1)",
+        f"Overlap   {_ratio(figures['overlap'])} (above 1 favours one source; unrelated maps average 1)",
         f"tv        {figures['tv']:.3f} (0 for equal maps, 1 for maps that share no sky)",
     ]
 
 
 def comparison_figure(comparison: Comparison) -> Any:
     """The first map in colour, with the other's contours over it."""
-    from fastsky.files.text import shortened
     from fastsky.observing.marks import Mark
     from fastsky.observing.picture import lay_out
     from fastsky.observing.sky_panels import Sky
@@ -192,7 +197,7 @@ def comparison_figure(comparison: Comparison) -> Any:
     )
     held = (
         f"The map's 90% region holds {figures['map_holds_of_other']:.0%} of the other, and the other's "
-        f"{figures['other_holds_of_map']:.0%} of the map   |   overlap {figures['overlap']:.3g}   |   "
+        f"{figures['other_holds_of_map']:.0%} of the map   |   overlap {_ratio(figures['overlap'])}   |   "
         f"tv {figures['tv']:.2f}"
     )
     sides = "Map", "Other"

@@ -39,6 +39,7 @@ def draw_marks(axes: Any, marks: Sequence[Mark], size: float) -> None:
 def _name(axes: Any, name: str, place: tuple[float, float], taken: Sequence[Bbox]) -> Bbox:
     """Write the name in the nearest free spot, and return the room that it takes."""
     label = axes.annotate(name, place, _OFFSETS[0], textcoords="offset points", size=9, va="center", zorder=6)
+    label.set_annotation_clip(False)  # or it has no size until the frame is drawn
     label.set(parse_math=False, bbox={"boxstyle": "round,pad=0.15", "facecolor": "w", "alpha": 0.85, "lw": 0})
 
     def move(offset: tuple[int, int]) -> Bbox:
@@ -50,5 +51,7 @@ def _name(axes: Any, name: str, place: tuple[float, float], taken: Sequence[Bbox
 
     box = move(offset := min(_OFFSETS, key=lambda each: clashes(move(each))))
     line = {"arrowstyle": "-", "lw": 0.5, "color": "0.3", "shrinkA": 0, "shrinkB": 3}
-    axes.annotate("", place, offset, textcoords="offset points", arrowprops=line, zorder=4)
+    axes.annotate(
+        "", place, offset, textcoords="offset points", arrowprops=line, zorder=4, annotation_clip=False
+    )
     return box

@@ -18,6 +18,7 @@ from fastsky.io.products.summary import rounded
 from fastsky.observing.marks import Mark, draw_marks
 from fastsky.observing.regions import Regions
 from fastsky.observing.zoom import Zoom
+from fastsky.skymap.skymap import SQUARE_DEGREES
 
 with warnings.catch_warnings(action="ignore"):  # its own deprecations are nothing a user can act on
     import ligo.skymap.plot  # noqa: F401 (registers the projections and the colour map)
@@ -26,7 +27,6 @@ Box = tuple[float, float, float, float]  # left, bottom, width and height, as sh
 OWN_COLOUR, OTHER_COLOUR = "k", "#0060d0"
 _CONTOURS = {0.5: "--", 0.9: "-"}
 _TICK_STEPS = [step * 10.0**power for power in range(-6, 1) for step in (1, 2, 5)] + [10, 15, 30]  # degrees
-_BROAD = 10_000  # square degrees: a label hides nothing that matters of so large a region
 _BACKING = {"boxstyle": "round,pad=0.15", "facecolor": "w", "alpha": 0.8, "lw": 0}
 
 
@@ -72,23 +72,31 @@ def _label_whole_sky(axes: Any, sky: Sky) -> None:
         coordinate.set_ticks_visible(False)
     style = {"textcoords": "offset points", "size": 9, "annotation_clip": False}
     for hour in range(3, 24, 3):
-        _label_inside(axes, sky, f"{hour}h", 15 * hour, 0)
+        _label_inside(axes, sky, f"{hour}h", 15 * hour, 0, 4 * np.pi * SQUARE_DEGREES)
     for dec in range(-60, 61, 30):
         place, up = axes.wcs.world_to_pixel_values(359.999, dec), dec / 10
         axes.annotate(_degrees(dec), place, (-4, up), ha="right", va="center", **style)
 
 
-def _label_inside(axes: Any, sky: Sky, text: str, ra: float, dec: float) -> None:
-    """A label on the map itself, unless it would hide a piece of a narrow 90% region."""
+def _label_inside(axes: Any, sky: Sky, text: str, ra: float, dec: float, view: float) -> None:
+    """A label on the map itself, unless it would hide a piece of a 90% region that is small in the view.
+
+    `view` is the panel's area in square degrees.
+    """
     axes.apply_aspect()
     place = axes.wcs.world_to_pixel_values(ra, dec)
     if not axes.viewLim.expanded(1, 0.88).contains(*place):
         return
     label = axes.text(*place, text, size=9, ha="center", va="center", bbox=_BACKING)
     (left, bottom), (right, top) = axes.transData.inverted().transform(label.get_window_extent().padded(6))
-    under = axes.wcs.pixel_to_world_values(*np.meshgrid(np.linspace(left, right, 40), np.linspace(bottom, top, 20)))
+    under = axes.wcs.pixel_to_world_values(
+        *np.meshgrid(np.linspace(left, right, 40), np.linspace(bottom, top, 20))
+    )
     for regions in filter(None, (sky.regions, sky.other)):
-        if regions.skymap.area(0.9) < _BROAD and regions.levels[regions.find(*np.radians(under))].min() < 0.9:
+        if (
+            regions.skymap.area(0.9) < view / 4
+            and regions.levels[regions.find(*np.radians(under))].min() < 0.9
+        ):
             label.set_visible(False)
 
 
@@ -107,19 +115,19 @@ def zoom_panel(figure: Figure, box: Box, sky: Sky) -> None:
     step = _label_edge(axes.coords[1], "l", "Declination", np.ptp(dec))
     _paint(axes, sky)
     if abs(dec[len(dec) // 2] - zoom.centre.dec.deg) > zoom.radius / 3:
-        _label_parallels(axes, sky, zoom.centre.ra.deg, step)
+        _label_parallels(axes, sky, zoom, step)
     draw_marks(axes, sky.marks, 13)
     if zoom.note:
         axes.text(0.5, 0.02, zoom.note, transform=axes.transAxes, ha="center", size=9, bbox=_BACKING)
 
 
-def _label_parallels(axes: Any, sky: Sky, ra: float, step: float) -> None:
+def _label_parallels(axes: Any, sky: Sky, zoom: Zoom, step: float) -> None:
     """Near a pole they bend so much that the edge's labels would mislead. Label them down the middle."""
     axes.coords[1].set_ticklabel_visible(False)
     axes.coords[1].set_ticks_visible(False)
     axes.text(-0.05, 0.5, "Declination", transform=axes.transAxes, rotation=90, ha="right", va="center")
     for dec in step * np.arange(1 - round(90 / step), round(90 / step)):
-        _label_inside(axes, sky, _degrees(dec), ra, dec)
+        _label_inside(axes, sky, _degrees(dec), zoom.centre.ra.deg, dec, (2 * zoom.radius) ** 2)
 
 
 def _degrees(value: float) -> str:

@@ -12,6 +12,7 @@ import pytest
 import fastsky
 from fastsky.core.notices import Notice
 from fastsky.observing.page import strain_panels
+from fastsky.observing.page.facts import page_verdict, residual_entries
 from fastsky.observing.page.fit import best_sample, detector_fits
 from fastsky.observing.page.index import index_page
 from fastsky.simulation.injection import simulate
@@ -66,6 +67,14 @@ def test_a_glitch_shows_before_its_removal_and_not_after():
         strain_panels.normalised_energy(each, view)[2].max() for each in (spoiled.before, spoiled.data)
     )
     assert before > 200 and after < 20
+
+
+def test_a_bright_residual_spoils_a_good_verdict():
+    """Without its signal taken out, a detector's data stand for a residual with a glitch."""
+    found = detector_fits(glitchy())[0]
+    for strain, level in ((found.residual, "good"), (found.data, "caution")):
+        peak = strain_panels.normalised_energy(strain, strain_panels.signal_view(found)).peak(found.track)
+        assert page_verdict(glitchy(), bool(residual_entries({"H1": peak}))).level == level
 
 
 @pytest.fixture(scope="module")

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from fastsky.core.advice import advice, gravest_first, is_mild
+from fastsky.core.advice import Advice, Verdict, advice, gravest_first, is_mild, verdict
 from fastsky.core.notices import codes_of
 from fastsky.io.products.summary import json_text, rounded
 from fastsky.localization import Localization
 from fastsky.observing.page.glitches import Glitch, glitches_of
+from fastsky.observing.page.strain_panels import BRIGHT
 from fastsky.observing.picture import candidate_mark
 from fastsky.settings import Settings
 
@@ -36,6 +37,32 @@ def warning_entries(localization: Localization) -> list[dict[str, Any]]:
         }
         for code in gravest_first(localization.warning_codes)
     ]
+
+
+def residual_entries(peaks: Mapping[str, tuple[float, float]]) -> list[dict[str, Any]]:
+    """For each detector whose residual is bright. `peaks` has the time and energy of its `Scan.peak`."""
+    return [
+        {
+            "code": "",
+            "level": "caution",
+            "advice": Advice(
+                f"The fit leaves a patch of SNR {math.sqrt(2 * energy):.0f} in {name}, at {time:+z.2f} s.",
+                "It may be a glitch on the signal, and then the map may be wrong. "
+                f"Compare it with one made with --disable-detector {name}.",
+            ),
+            "sentences": [],
+        }
+        for name, (time, energy) in peaks.items()
+        if energy > BRIGHT
+    ]
+
+
+def page_verdict(localization: Localization, bright_residual: bool) -> Verdict:
+    """The warnings' verdict, unless the page's own pictures speak against it."""
+    found = verdict(localization.warning_codes)
+    if bright_residual and found.level != "bad":
+        return Verdict("caution", "Look at the residual before you use this map")
+    return found
 
 
 def remarks(localization: Localization) -> list[str]:
@@ -86,7 +113,9 @@ def detector_numbers(localization: Localization, name: str) -> str:
 
 def source_rows(source: Mapping[str, Any]) -> Rows:
     rows = {
-        _SOURCE.get(name, name): "{median:z.4g} ({low:z.4g} to {high:z.4g})".format(**interval)
+        _SOURCE.get(name, name): "{median:z.{n}g} ({low:z.{n}g} to {high:z.{n}g})".format(
+            **interval, n=4 if name in ("chirp_mass", "lambda_tilde") else 3
+        )
         for name, interval in source.get("source", {}).items()
     }
     chances = source.get("classification", {}) | source.get("properties", {})
@@ -96,10 +125,14 @@ def source_rows(source: Mapping[str, Any]) -> Rows:
 def candidate_rows(localization: Localization) -> Rows:
     return {
         candidate_mark(there).name: f"At the {there['credible_level']:.1%} credible level, with sky odds of "
-        f"{there['odds_sky']:.2g}. The source would be {rounded(there['distance_mpc']['mean'])} ± "
+        f"{_odds(there['odds_sky'])}. The source would be {rounded(there['distance_mpc']['mean'])} ± "
         f"{rounded(there['distance_mpc']['std'])} Mpc away."
         for there in localization.counterparts
     }
+
+
+def _odds(value: float) -> str:
+    return "below 0.001" if value < 1e-3 else f"{float(f'{value:.2g}'):,g}"
 
 
 def convergence_rows(localization: Localization) -> Rows:

@@ -5,11 +5,9 @@ import io
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from fastsky.core.advice import verdict
 from fastsky.core.gps import rough_gps
 from fastsky.files.text import shortened
 from fastsky.localization import Localization
@@ -18,6 +16,7 @@ from fastsky.observing.page import facts, strain_panels
 from fastsky.observing.page.corner_plot import corner_columns, corner_plot
 from fastsky.observing.page.fit import DetectorFit, detector_fits
 from fastsky.observing.page.render import render
+from fastsky.observing.page.strain_panels import Scan, normalised_energy, signal_view
 from fastsky.observing.regions import Regions
 from fastsky.observing.sky_panels import Sky, all_sky_panel, contour_legend, zoom_panel
 from fastsky.observing.source_panels import snr_panel
@@ -46,6 +45,10 @@ def report_page(
     measured = "no-signal" not in localization.warning_codes
     source = localization.source if measured else {}
     fits = {found.name: found for found in detector_fits(localization)}
+    residuals = {each: normalised_energy(found.residual, signal_view(found)) for each, found in fits.items()}
+    leftovers = facts.residual_entries(
+        {each: scan.peak(fits[each].track) for each, scan in residuals.items()}
+    )
     with picture.drawing():
         regions = Regions(localization.skymap)
         sky = Sky(regions, choose_zoom(regions), notes.marks)
@@ -62,7 +65,9 @@ def report_page(
                 "numbers": facts.detector_numbers(localization, each),
                 "glitches": list(map(facts.described, fits[each].glitches)) if fits else [],
                 "images": list(
-                    _with_strain(fits[each], measured) if fits else _without_strain(localization, each)
+                    _with_strain(fits[each], residuals[each], measured)
+                    if fits
+                    else _without_strain(localization, each)
                 ),
             }
             for each in localization.detectors
@@ -71,8 +76,8 @@ def report_page(
         "run.html",
         title=shortened(notes.name or "", 200) or "Sky localization",
         subtitle=f"{picture.utc_text(gps_ns)}, GPS {rough_gps(gps_ns)}",
-        verdict=verdict(localization.warning_codes),
-        warnings=facts.warning_entries(localization),
+        verdict=facts.page_verdict(localization, bool(leftovers)),
+        warnings=facts.warning_entries(localization) + leftovers,
         remarks=facts.remarks(localization),
         numbers=facts.main_numbers(localization, source),
         images=images,
@@ -119,17 +124,17 @@ def _corner(localization: Localization, notes: picture.Annotations) -> Image:
     return _image(caption, partial(corner_plot, columns), (7.5, 7.5))
 
 
-def _with_strain(found: DetectorFit, measured: bool) -> Iterator[Image]:
-    def scan(caption: str, strain: Any, view: strain_panels.View) -> Image:
+def _with_strain(found: DetectorFit, residual: Scan, measured: bool) -> Iterator[Image]:
+    def shown(caption: str, scan: Scan) -> Image:
         track = found.track if measured else None
-        return _image(caption, partial(strain_panels.spectrogram, strain, view, track, found.glitches))
+        return _image(caption, partial(strain_panels.spectrogram, scan, track, found.glitches))
 
-    view = strain_panels.signal_view(found)
-    spoiled = found.before and any(map(view.holds, found.glitches))
-    if spoiled:
-        yield scan("Before glitch removal", found.before, view)
-    yield scan("After glitch removal" if spoiled else "The data", found.data, view)
-    yield scan("The residual: the data less the best fit", found.residual, view)
+    view, caption = signal_view(found), "The data"
+    if found.before and any(map(view.holds, found.glitches)):
+        yield shown("Before glitch removal", normalised_energy(found.before, view))
+        caption = "After glitch removal"
+    yield shown(caption, normalised_energy(found.data, view))
+    yield shown("The residual: the data less the best fit", residual)
     caption = "Whitened strain and the best fit" + ("" if measured else ", which here fits only noise")
     yield _image(caption, partial(strain_panels.strain_and_fit, found))
     yield _image("The PSD against the data's", partial(strain_panels.psd_against_data, found))
@@ -140,7 +145,7 @@ def _with_strain(found: DetectorFit, measured: bool) -> Iterator[Image]:
         for when, strain in (("before", found.before), ("after", found.data)):
             if strain:
                 caption = f"The glitch at {glitch.time:+.2f} s, {when} removal"
-                yield scan(caption, strain, strain_panels.glitch_view(glitch, view))
+                yield shown(caption, normalised_energy(strain, strain_panels.glitch_view(glitch, view)))
 
 
 def _without_strain(localization: Localization, name: str) -> Iterator[Image]:

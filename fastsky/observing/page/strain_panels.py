@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.signal.windows import tukey
 
 from fastsky.core.arrays import Reals
@@ -20,7 +20,10 @@ from fastsky.observing.source_panels import COLOUR
 with matplotlib.rc_context():  # gwpy sets a style of its own as it loads
     from gwpy.timeseries import TimeSeries
 
-_BRIGHTEST = 25  # the top of the colour scale, as in the detectors' own scans
+# The top of the colour scale. Gaussian noise passes it in one tile of exp(25) = 7e10. A view has some 1e4.
+BRIGHT = 25
+_SIDES = 1 / 1.35, 1.35  # times the signal's frequency: the dashed lines, just outside a tile's width
+_BLIP = 0.1  # seconds: about the longest that a short glitch lasts
 _LONGEST_VIEW = 8.0  # seconds
 _PADDING = 2  # seconds on each side of a view, for the longest tiles
 _TIME = "Time from the trigger (s)"
@@ -56,8 +59,21 @@ def glitch_view(glitch: Glitch, around: View) -> View:
     return View(glitch.time - reach, glitch.time + reach, around.low, around.high, 8.0)
 
 
-def normalised_energy(strain: Whitened, view: View) -> tuple[Reals, Reals, Reals]:
-    """Times, frequencies and gwpy's Q transform (time, frequency), whose mean is 1 in the PSD's own noise.
+class Scan(NamedTuple):
+    times: Reals  # seconds from the trigger
+    frequencies: Reals  # Hz, even in their logarithm
+    energy: Reals  # (time, frequency): half the square of a tile's SNR
+
+    def peak(self, track: Track) -> tuple[float, float]:
+        """The time and energy of the brightest tile along the signal. One elsewhere cannot move the map."""
+        early, late = (np.interp(side * self.frequencies, track.frequencies, track.times) for side in _SIDES)
+        near = (early - _BLIP < self.times[:, None]) & (self.times[:, None] < late + _BLIP)
+        energy = (self.energy * near).max(axis=1)
+        return float(self.times[energy.argmax()]), float(energy.max())
+
+
+def normalised_energy(strain: Whitened, view: View) -> Scan:
+    """gwpy's Q transform, scaled so that its mean is 1 in the noise that the PSD describes.
 
     gwpy would divide by the data's median, which would hide a wrong PSD, and which gates and padding skew.
     """
@@ -77,25 +93,23 @@ def normalised_energy(strain: Whitened, view: View) -> tuple[Reals, Reals, Reals
         norm=False,
         whiten=False,
     )
-    return times[0] + scan.times.value, scan.frequencies.value, scan.value
+    return Scan(times[0] + scan.times.value, scan.frequencies.value, scan.value)
 
 
-def spectrogram(
-    strain: Whitened, view: View, track: Track | None, glitches: Sequence[Glitch], figure: Figure
-) -> None:
-    times, frequencies, energy = normalised_energy(strain, view)
+def spectrogram(scan: Scan, track: Track | None, glitches: Sequence[Glitch], figure: Figure) -> None:
+    times, frequencies, energy = scan
     axes, key = figure.add_axes((0.14, 0.17, 0.71, 0.76)), figure.add_axes((0.865, 0.17, 0.025, 0.76))
     # Its rows are even in log frequency, so it can fill the frame, which is far quicker than a mesh.
     frame: dict[str, Any] = {"extent": (0, 1, 0, 1), "transform": axes.transAxes, "aspect": "auto"}
-    image = axes.imshow(energy.T, origin="lower", vmin=0, vmax=_BRIGHTEST, cmap="viridis", **frame)
+    image = axes.imshow(energy.T, origin="lower", vmin=0, vmax=BRIGHT, cmap="viridis", **frame)
     figure.colorbar(image, key, label="Normalised energy")
     if track:  # beside the signal, which it would otherwise hide
-        for side in (1.35, 1 / 1.35):
+        for side in _SIDES:
             axes.plot(track.times, side * track.frequencies, color="w", lw=0.9, ls=(0, (4, 4)))
     for glitch in glitches:
         edges = glitch.time - glitch.duration / 2, glitch.time + glitch.duration / 2
         axes.axvspan(*edges, fill=False, edgecolor="#ff4040", lw=1.2)
-        if view.holds(glitch):
+        if times[0] < glitch.time < times[-1]:
             where = axes.get_xaxis_transform()
             axes.text(
                 glitch.time, 1.01, "▼", transform=where, color="#d00000", ha="center", va="bottom", size=9
@@ -107,7 +121,8 @@ def spectrogram(
 
 
 def _label_frequencies(axis: Any) -> None:
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 6 * low else MaxNLocator(5))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
