@@ -16,10 +16,11 @@ from fastsky.files.text import reading
 from fastsky.io.manifest import Row, read_manifest, trigger_values
 from fastsky.io.triggers.database import is_database
 from fastsky.io.triggers.pycbc import pycbc_searches
+from fastsky.io.triggers.read import is_hdf5
 from fastsky.io.triggers.simple import SimpleTrigger
 from fastsky.jobs.ledger import Job, digest
 
-_TRIGGER = re.compile(r"(.+?)\.(json|toml|xml|sqlite3?)(\.gz)?", re.IGNORECASE | re.DOTALL)
+_TRIGGER = re.compile(r"(.+?)\.(json|toml|xml)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _STRAIN = re.compile(r".*\.(gwf|hdf5?|h5)|.*OSC_.*[0-9]\.txt(\.gz)?", re.IGNORECASE)
 _CACHE = re.compile(r".*\.(lcf|ffl)", re.IGNORECASE)
 _SPECTRUM = re.compile(r"(?:.*[^a-z])?([pa]sd)s?(?:[^a-z].*)?\.(txt|dat|csv|xml)(\.gz)?", re.IGNORECASE)
@@ -110,10 +111,10 @@ class Finder:
                 found = sorted((entry.name, entry.path, entry.is_dir()) for entry in scan)
             found = [entry for entry in found if entry[1] not in self._ignore and entry[0][0] != "."]
             triggers = [name for name, _, is_dir in found if not is_dir and is_trigger_name(name)]
+            held = _searches_among([path for _, path, _ in found])
             if triggers and all(_stem(name) in _GENERIC for name in triggers):
                 yield source  # it is itself one trigger's folder
-                triggers = []
-            held = pycbc_searches(path for name, path, _ in found if name.endswith(".hdf"))
+                triggers, held = [], {}
             self._searches |= held
             chosen = set(triggers)
             yield from (path for name, path, is_dir in found if is_dir or name in chosen or path in held)
@@ -122,7 +123,7 @@ class Finder:
         """Only a manifest that cannot be read raises InputError. Other problems go with their entry."""
         path = Path(item)
         self.forget(item)
-        if path.is_dir() or _TRIGGER.fullmatch(path.name) or item in self._searches or is_database(item):
+        if path.is_dir() or _TRIGGER.fullmatch(path.name) or is_hdf5(item) or is_database(item):
             found = _in_item(Entry("", item, companions=self._searches.get(item, ())), self.shared)
         else:
             rows = _read_rows(item, stamp(item))[0]
@@ -159,9 +160,16 @@ class Finder:
         return name
 
 
+def _searches_among(paths: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """A folder's databases and PyCBC coinc files, each with its companions. Few names are worth opening."""
+    databases = [path for path in paths if path.endswith((".sqlite", ".sqlite3", ".sql", ".db"))]
+    searches = pycbc_searches(path for path in paths if path.endswith(".hdf"))
+    return searches | dict.fromkeys(filter(is_database, databases), ())
+
+
 def _stem(name: str) -> str:
     match = _TRIGGER.fullmatch(name)
-    return match[1] if match else re.sub(r"\.(hdf5?|h5|db|sql)$", "", name)
+    return match[1] if match else re.sub(r"\.(hdf5?|h5|db|sql|sqlite3?)$", "", name)
 
 
 def _combined(own: Sources, shared: Sources) -> Sources:
@@ -218,26 +226,24 @@ def _in_folder(folder: Path, shared_strain: bool) -> tuple[tuple[str, ...], Sour
     """The trigger's files and the data of a folder. A folder without a trigger is none of our business."""
     with reading(folder):
         names = sorted(path.name for path in folder.iterdir() if path.name[0] != "." and not path.is_dir())
-    for coincs, companions in pycbc_searches(
-        str(folder / name) for name in names if name.endswith(".hdf")
-    ).items():
-        return (coincs, *companions), {}
+    triggers = [name for name in names if is_trigger_name(name)]
+    searches = {} if triggers else _searches_among([str(folder / name) for name in names])
+    files = [file for coincs, companions in searches.items() for file in (coincs, *companions)]
     own: dict[str, tuple[str, ...]] = {}
-    for name in names:
+    for name in [name for name in names if str(folder / name) not in files]:
         spectrum = _SPECTRUM.fullmatch(name)
         strain = (_STRAIN.fullmatch(name) and "samples" not in name) or _CACHE.fullmatch(name)
         if flag := spectrum[1].lower() if spectrum else "strain" if strain else None:
             own[flag] = (*own.get(flag, ()), str(folder / name))
     if "psd" in own:
         own.pop("asd", None)
-    triggers = [name for name in names if is_trigger_name(name)]
     # Without strain, only a coinc can make a map.
     for stem in _GENERIC if shared_strain or "strain" in own else _GENERIC[::-1]:
         if preferred := [name for name in triggers if _stem(name) == stem]:
             return (str(folder / preferred[0]),), own
-    if len(triggers) > 1:
+    if (count := len(triggers) + len(searches)) > 1:
         raise InputError(
-            f"{folder} holds {len(triggers)} possible triggers. Name one of them trigger.json, trigger.toml "
+            f"{folder} holds {count} possible triggers. Name one of them trigger.json, trigger.toml "
             "or coinc.xml, or give the folder as a source of its own."
         )
-    return tuple(str(folder / name) for name in triggers), own
+    return (*(str(folder / name) for name in triggers), *files), own

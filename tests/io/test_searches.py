@@ -44,6 +44,9 @@ def test_a_database_is_as_its_xml(shared, tmp_path):
         assert [each.snr for each in ours.singles.values()] == [each.snr for each in theirs.singles.values()]
     assert fastsky("batch", database, *QUICK, "-o", tmp_path / "maps").returncode == 0
     assert list(table(tmp_path / "maps")) == ["night-0", "night-1"]
+    (tmp_path / "forecast.xml.gz").unlink()
+    (tmp_path / "Thumbs.db").write_text("no database")
+    assert fastsky("batch", tmp_path, *QUICK, "-o", tmp_path / "maps").returncode == 0
 
     psd = tmp_path / "forecast-psd.xml.gz"
     psd.write_bytes(psd.read_bytes()[:2000])
