@@ -24,9 +24,8 @@ _SECTIONS = {
 
 class _Sectioned(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {
-            each.name: record for each in self.get_params(ctx) if (record := each.get_help_record(ctx))
-        }
+        options = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+        records = {each.name: record for each in options if (record := each.get_help_record(ctx))}
         sections = {
             title: [records.pop(name) for name in names.split()] for title, names in _SECTIONS.items()
         }
@@ -48,7 +47,7 @@ class _Sectioned(click.Command):
 @click.option(
     "--counterpart",
     multiple=True,
-    metavar="RA,DEC[,MPC]",
+    metavar="[NAME=]RA,DEC[,MPC]",
     help="Weigh a candidate at this position: its credible level, its odds, and the distance there. "
     "Repeat it as needed.",
 )

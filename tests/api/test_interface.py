@@ -29,13 +29,14 @@ DATA = f"""{RUN} --strain --psd --asd --channel --calibration --open-data --chec
     --gate --auto-gate --no-auto-gate --approximant --f-high --refine --no-refine --marginalize
     --calibration-convention --kernel"""
 FLAGS = {
-    "localize": f"{DATA} --summary --samples --plot --coinc-event-id",
+    "localize": f"{DATA} --summary --samples --plot --coinc-event-id --report --alert --id",
     "localize-coincs": RUN,  # BAYESTAR's own are held against its parser
     "batch": f"{DATA} --also --watch --wait",
     "condor": f"{DATA} --also --campaign --events --analysis --data --per-job --shared-filesystem "
     "--accounting-group --retries --python --set --submit",
-    "plot": "-o --output --summary --coordinate --title",
-    "summary": "--level --coordinate --galaxies --ranked --moc --flat --nside --json",
+    "plot": "-o --output --summary --coordinate --title --galaxies --weight",
+    "summary": "--level --coordinate --galaxies --ranked --moc --flat --nside --json --weight --within",
+    "compare": "--json --plot --product",
     "simulate": "-o --output --seed --snr --detectors --zero-noise --format --coinc",
     "validate": "-o --output --analysis --events --data --threads --map --truth",
 }

@@ -150,6 +150,14 @@ def test_help_has_an_example_and_loads_nothing_heavy(capsys, name):
     assert not {"numpy", "lal"} & set(watched(name, "--help")["modules"])
 
 
+def test_help_names_every_preset_and_has_the_everyday_flags_first(capsys):
+    from fastsky.files.config import shipped_names
+
+    presets, options = succeed(capsys, "localize", "--help").split("Everyday options")
+    assert all(f"\n    {name} " in presets for name in shipped_names())
+    assert options.index("--report") < options.index("Other options") < options.index("--kernel")
+
+
 def test_version_and_completion(capsys, monkeypatch):
     assert succeed(capsys, "--version") == f"fastsky {fastsky.__version__}\n"
     assert "_FASTSKY_COMPLETE" in succeed(capsys, "--completion", "zsh")

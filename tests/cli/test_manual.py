@@ -8,12 +8,13 @@ from tests.helpers.manual import run_examples
 
 DOCS = Path(__file__).parents[2] / "docs/reference"
 MADE = {
-    "usage.md": "demo.hdf5 alert.json demo.png targets.csv region90.fits demo.fits.gz python.json",
+    "usage.md maps.md": "demo.hdf5 alert.json python.json demo.png targets.csv joint.multiorder.fits",
     "bayestar.md": "maps/0.fits widened/0.fits refined.multiorder.fits",
 }
 
 
-@pytest.mark.parametrize("page", MADE)
-def test_examples(capsys, monkeypatch, tmp_path, page):
-    run_examples(DOCS / page, tmp_path, capsys, monkeypatch)
-    assert [name for name in MADE[page].split() if not Path(name).stat().st_size] == []
+@pytest.mark.parametrize("pages", MADE)
+def test_examples(capsys, monkeypatch, tmp_path, pages):
+    for page in pages.split():
+        run_examples(DOCS / page, tmp_path, capsys, monkeypatch)
+    assert [name for name in MADE[pages].split() if not Path(name).stat().st_size] == []

@@ -11,6 +11,7 @@ from fastsky.core.arrays import Integers, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.notices import warn
 from fastsky.files.paths import PathLike
+from fastsky.files.text import plain
 from fastsky.observing.galaxies.headings import NAMES, Roles, find_column, has_magnitudes, letters, roles_of
 from fastsky.observing.galaxies.tables import BLOCK, Cells, Table, TextTable, read_table
 
@@ -202,7 +203,7 @@ def _number(cell: str, role: str, factor: float) -> float:
         cell = cell.replace(min(",.", key=cell.rfind), "")
     cell = cell.replace(",", ".")
     try:
-        return float(cell.removesuffix("°")) * factor
+        return float(plain(cell).removesuffix("°")) * factor
     except ValueError:
         match = _SEXAGESIMAL.fullmatch(cell) if role in ("ra", "dec") else None
     if not match or int(match[4]) >= 60 or float(match[5] or 0) > 60:

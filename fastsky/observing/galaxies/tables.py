@@ -194,7 +194,9 @@ def _rows_below(header: Cells, lines: Iterable[str], start: int, separator: str,
 
 
 def _is_comment(row: Cells, ra: int) -> bool:
-    """A name such as #12 starts a row, not a comment."""
+    """A name such as #12 starts a row, not a comment. A table pasted from a chat ends in a fence."""
+    if row[0].startswith("```"):
+        return True
     return row[0].startswith("#") and not (row[0][1:2].isalnum() and "".join(row[ra : ra + 1])[:1].isdigit())
 
 
