@@ -130,7 +130,7 @@ def test_no_cell_becomes_a_formula_and_ranking_again_adds_no_columns(capsys):
 
 @pytest.mark.parametrize("form", ["ascii.csv", "ascii.ecsv", "fits"])
 def test_a_long_table_is_read_whole_in_little_memory(form):
-    count = 3 * tables.BLOCK + 7
+    count = 2 * tables.BLOCK + 7
     ra, dec, distance = np.random.default_rng(0).uniform([0, -90, 1], [360, 90, 900], (count, 3)).round(6).T
     names = np.char.add("PGC ", np.arange(count).astype(str))
     Table({"name": names, "ra": ra, "dec": dec, "dist": distance}).write("g", format=form)

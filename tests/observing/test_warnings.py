@@ -57,7 +57,7 @@ def test_every_printout_json_export_and_picture_has_the_warnings(capsys):
     assert json.loads(Path("a.json").read_text())["warning_codes"] == codes
     for command in (
         "summary m.fits --moc=r.fits --flat=f.fits --nside=16",
-        "compare a.json 10,20,30 --product=p.fits",
+        "compare a.json f.fits --product=p.fits -q",
     ):
         printed = succeed(capsys, *command.split())
         assert "Do not trust this map" in printed
