@@ -38,9 +38,9 @@ def run(program: str, *arguments: object) -> float:
 def simulate(count: int) -> list[str]:
     """Write psd.xml and coinc.xml, with neutron stars and black holes. Returns the first IDs."""
     rng = np.random.default_rng(1)
-    light = rng.uniform(1.2, 2.0, (2, 2000))
-    masses = np.sort(np.where(rng.uniform(size=2000) < 0.99, light, rng.uniform(8, 40, (2, 2000))), axis=0)
-    spins = rng.uniform(-0.05, 0.05, (2, 2000))
+    # Black holes are seen much further, so a few of them give as many coincs as all the neutron stars.
+    masses = np.sort(np.hstack([rng.uniform(1.2, 2.0, (2, 38)), rng.uniform(5, 8, (2, 2))]), axis=0)
+    spins = rng.uniform(-0.05, 0.05, masses.shape)
     Table([*masses[::-1], *spins], names=["mass1", "mass2", "spin1z", "spin2z"]).write("population.ecsv")
     run(
         "bayestar-sample-model-psd", "-o", "psd.xml", *(f"--{name}={curve}" for name, curve in CURVES.items())
