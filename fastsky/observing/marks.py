@@ -1,6 +1,7 @@
 """Candidates on a sky panel, each with its name where that covers no other."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ from matplotlib.transforms import Bbox
 
 from fastsky.files.text import shortened
 
-_DIRECTIONS = ((1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0))
-_OFFSETS = [(reach * x, reach * y) for reach in (8, 22, 36, 50, 64) for x, y in _DIRECTIONS]  # points
+# Where a name may go, in points from its star, the nearest first.
+_OFFSETS = sorted(product((9, -9, 30, -30, 60, -60, 90, -90), range(70, -71, -7)), key=lambda xy: np.hypot(*xy))
 
 
 class Mark(NamedTuple):
@@ -49,7 +50,8 @@ def _name(axes: Any, name: str, place: tuple[float, float], taken: Sequence[Bbox
     def clashes(box: Bbox) -> int:
         return box.count_overlaps(taken) + 2 - axes.bbox.count_contains(box.get_points())
 
-    box = move(offset := min(_OFFSETS, key=lambda each: clashes(move(each))))
+    free = next((each for each in _OFFSETS if not clashes(move(each))), None)
+    box = move(offset := free or min(_OFFSETS, key=lambda each: clashes(move(each))))
     line = {"arrowstyle": "-", "lw": 0.5, "color": "0.3", "shrinkA": 0, "shrinkB": 3}
     axes.annotate(
         "", place, offset, textcoords="offset points", arrowprops=line, zorder=4, annotation_clip=False
