@@ -10,7 +10,9 @@ from matplotlib.transforms import Bbox
 from fastsky.files.text import shortened
 
 # Where a name may go, in points from its star, the nearest first.
-_OFFSETS = sorted(product((9, -9, 30, -30, 60, -60, 90, -90), range(70, -71, -7)), key=lambda xy: np.hypot(*xy))
+_OFFSETS = sorted(
+    product((9, -9, 30, -30, 60, -60, 90, -90), range(70, -71, -7)), key=lambda xy: np.hypot(*xy)
+)
 
 
 class Mark(NamedTuple):
