@@ -52,7 +52,7 @@ def speed_ups(scene: str, repeats: int) -> tuple[float, float]:
     many = source | {"ra": np.linspace(0, 2 * math.pi, 200_000)}
     vectorised = cpu_seconds(lambda: fast(**many)) / len(many["ra"])
     settings = load_settings(None, {"sampler": {"threads": 1, "effective_samples": 10_000_000}})
-    target, _ = build_target(fast.data, {}, settings)
+    target = build_target(fast.data, {}, settings)
     started = time.process_time()
     calls = sample(Problem.of(target, settings.prior), settings.sampler).calls
     return slow / ((time.process_time() - started) / calls), slow / vectorised

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import lalsimulation as lalsim
 import numpy as np
-from reference_sampler import RA, SIN_DEC, Posterior, Sampler
+from reference_sampler import RA, SIN_DEC, MassBounds, Posterior, Sampler
 
 from fastsky import Settings, SkyMap, Template, load_settings
 from fastsky.conditioning.data import ConditionedData
@@ -30,14 +30,11 @@ from fastsky.core.detectors import unit_vectors
 from fastsky.dsp.band import Band
 from fastsky.likelihood import direct
 from fastsky.likelihood.target import Target
-from fastsky.marginals.build import build_target
+from fastsky.marginals.build import sample_posterior
 from fastsky.marginals.curves.calibration import calibration_prior
 from fastsky.marginals.curves.spectrum import spectrum_prior
-from fastsky.marginals.intrinsic.prior import MassPrior
 from fastsky.observing.regions import Regions
-from fastsky.sampler.chains import sample
 from fastsky.sampler.estimate import estimate
-from fastsky.sampler.problem import Problem
 
 SNR, MAX_DISTANCE = 18.0, 8000.0
 BAND = Band(step=1.0, first=25, count=200)
@@ -98,9 +95,8 @@ def simulated(template: Template, settings: Settings, seed: int) -> ConditionedD
 
 
 def fast_map(data: ConditionedData, settings: Settings) -> tuple[SkyMap, float, Target, Template]:
-    target, template = build_target(data, {}, settings)
-    chains = sample(Problem.of(target, settings.prior), settings.sampler)
-    return estimate(chains.mesh, chains.tally), chains.tally.log_evidence, target, template
+    chains, template = sample_posterior(data, {}, settings)
+    return estimate(chains.mesh, chains.tally), chains.tally.log_evidence, chains.problem.target, template
 
 
 def compare(skymap: SkyMap, ra: Reals, dec: Reals) -> dict[str, float]:
@@ -130,11 +126,11 @@ def compact_regions(regions: Regions) -> np.ndarray:
     return label
 
 
-def mass_prior(target: Target, template: Template, settings: Settings) -> MassPrior:
-    """With the bounds that the map's run reported, less the room that in-plane spins take."""
-    bounds = target.model["intrinsic"]
-    loose, ratio = MassPrior.around(template, settings.model), bounds["min_mass_ratio"]
-    return replace(loose, chirp_mass=tuple(bounds["chirp_mass"]), max_asymmetry=(1 - ratio) / (1 + ratio))
+def mass_prior(target: Target, template: Template, settings: Settings) -> MassBounds:
+    """The bounds that the map's run reported, less the room that in-plane spins take."""
+    bounds, planes = target.model["intrinsic"], np.hypot(template.spins[::3], template.spins[1::3])
+    ratio, spins = bounds["min_mass_ratio"], np.sqrt(settings.model.max_spin**2 - planes**2)
+    return MassBounds(tuple(bounds["chirp_mass"]), (1 - ratio) / (1 + ratio), spins)
 
 
 def reference(

@@ -12,16 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
+from fastsky.binaries.prior import masses_at, spin_weights
+from fastsky.binaries.waveforms import SignalModel, row_of
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Booleans, Complexes, Reals
 from fastsky.core.detectors import Network
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
+from fastsky.core.masses import chirp_mass
 from fastsky.marginals.curves.calibration import CalibrationPrior
 from fastsky.marginals.curves.spectrum import SpectrumPrior
-from fastsky.marginals.intrinsic.aligned_waveforms import own_waveform, waveforms
-from fastsky.marginals.intrinsic.prior import NAMES, MassPrior, values_of
-from fastsky.waveforms.generate import polarisations
+from fastsky.waveforms.generate import aligned, polarisations
 
 Population = dict[str, np.ndarray]  # every array has the particles along its first axis
 # The columns of population["x"]. The first three need no new waveform.
@@ -32,17 +33,47 @@ _NODES, _NODE_WEIGHTS = (x.astype(np.float32) for x in np.polynomial.legendre.le
 _SKY_MOVES = 3  # for each move that needs a new waveform
 
 
+NAMES = ("mass1", "mass2", "spin1z", "spin2z")
+
+
+@dataclass(frozen=True)
+class MassBounds:
+    """The prior is uniform in NAMES. Particles move in (ln chirp mass, asymmetry, spin term, spin2z)."""
+
+    chirp_mass: tuple[float, float]
+    max_asymmetry: float
+    max_spins: Reals
+
+    @staticmethod
+    def point_of(template: Template) -> list[float]:
+        asymmetry = np.array((template.mass1 - template.mass2) / (template.mass1 + template.mass2))
+        spin_term = spin_weights(asymmetry) @ [template.spin1z, template.spin2z]
+        return [np.log(chirp_mass(template.mass1, template.mass2)), asymmetry, spin_term, template.spin2z]
+
+    @staticmethod
+    def parameters(points: Reals) -> Reals:
+        weights = spin_weights(points[..., 1])
+        spin1 = (points[..., 2] - weights[..., 1] * points[..., 3]) / weights[..., 0]
+        return np.concatenate(
+            [masses_at(points[..., 0], points[..., 1]), spin1[..., None], points[..., 3:]], axis=-1
+        )
+
+
+def dominant_mode(template: Template, frequencies: Reals) -> Complexes:
+    return SignalModel(template).harmonics(row_of(aligned(template))[None], frequencies)[0, 0, 0]
+
+
 class Alignment:
     """The turn of the orbit and the delay that bring a nearby template's dominant mode into step."""
 
     def __init__(self, data: ConditionedData) -> None:
         self.template, self.frequencies = data.template, np.geomspace(*data.band.frequencies[[0, -1]], 512)
-        self.reference = own_waveform(data.template, self.frequencies)
+        self.reference = dominant_mode(data.template, self.frequencies)
         smooth = np.interp(self.frequencies, data.band.frequencies, data.weights.sum(axis=0))
         self.weights = smooth * self.frequencies
 
     def __call__(self, template: Template) -> tuple[float, float]:
-        own = waveforms(self.template, values_of(template)[None], self.frequencies)[0]
+        own = dominant_mode(template, self.frequencies)
         product = own * self.reference.conj()
         if np.count_nonzero(product) < 3:
             return 0.0, 0.0
@@ -60,7 +91,7 @@ class Posterior:
     max_distance: float
     calibration: CalibrationPrior | None = None
     spectrum: SpectrumPrior | None = None
-    masses: MassPrior | None = None
+    masses: MassBounds | None = None
 
     def draw(self, count: int, rng: np.random.Generator) -> Population:
         x = np.zeros((count, 10))
@@ -171,9 +202,9 @@ class Posterior:
     def _allowed_masses(self, values: Reals) -> Booleans:
         assert self.masses
         heavy, light = np.maximum(values[:, :2].T, 1e-9)
-        chirp_mass, (low, high) = (heavy * light) ** 0.6 / (heavy + light) ** 0.2, self.masses.chirp_mass
+        own, (low, high) = chirp_mass(heavy, light), self.masses.chirp_mass
         inside = (light <= heavy) & (heavy - light <= self.masses.max_asymmetry * (heavy + light))
-        inside &= (chirp_mass > low) & (chirp_mass < high)
+        inside &= (own > low) & (own < high)
         return inside & (np.abs(values[:, 2:]) < self.masses.max_spins).all(axis=1)
 
     def _with_masses(self, values: Reals) -> Template:

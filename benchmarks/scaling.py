@@ -36,7 +36,7 @@ def kernel_cost(template: Template, kernel: str) -> float:
     """Nanoseconds for one whole step of one chain, on one thread."""
     settings = Settings()
     event, _ = simulate(template, HLV, snr=15, seed=1)
-    target, _ = build_target(condition(event, settings.conditioning), {}, settings)
+    target = build_target(condition(event, settings.conditioning), {}, settings)
     job, tally = adapt(Problem.of(target, settings.prior), Engine.of(settings.sampler), 10_000)
     job = next_job(job, tally, 1.0, 20_000)
     engine = Engine.of(replace(settings.sampler, kernel=kernel, threads=1))

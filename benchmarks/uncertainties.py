@@ -9,7 +9,6 @@ import numpy as np
 from harness import case_files, heading, require_data, row
 
 from fastsky import read_event
-from fastsky.marginals.intrinsic.refine import refine
 from fastsky.pipeline import localize
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -25,7 +24,7 @@ def likelihood() -> None:
     names = list(MODELS)[1:]
     heading("Largest error in ln L over 200 posterior samples at SNR 25", "Masses", *names)
     for template in BINARIES:
-        data = refine(helpers.conditioned(template, 25, seed=1), helpers.settings_with())
+        data = helpers.refine(helpers.conditioned(template, 25, seed=1), helpers.settings_with())
         choices = (helpers.settings_with(marginalize=MODELS[name]) for name in names)
         errors = (np.abs(helpers.likelihood_errors(data, settings, rows=200)).max() for settings in choices)
         row(f"{template.mass1:g} + {template.mass2:g}", *(f"{error:.3f}" for error in errors))
@@ -41,7 +40,9 @@ def refinement() -> None:
             gains = []
             for seed in range(TRIALS):
                 data = helpers.conditioned(template, snr, seed=seed)
-                found = refine(replace(data, template=helpers.detuned(data, seed)), helpers.settings_with())
+                found = helpers.refine(
+                    replace(data, template=helpers.detuned(data, seed)), helpers.settings_with()
+                )
                 gains.append(helpers.network_snr(found) - helpers.network_snr(data))
             cells.append(f"{sum(gain >= 0 for gain in gains)} of {TRIALS} ({min(gains):+.2f})")
         row(f"{template.mass1:g} + {template.mass2:g}", *cells)

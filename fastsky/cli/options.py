@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import field
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -67,12 +67,28 @@ def parse_options(options: Mapping[str, Any]) -> Choices:
     flags = checked_tables(_flag_tables(given), "Settings")
     settings = from_layers([*configs, *assigned, ("", flags)])
     check_flags(given, configs, assigned, flags, settings)
+    if settings.model.full and "approximant" in given:
+        settings = _with_full_approximant(settings, given["approximant"])
     return Choices(
         settings,
         {name: given[name] for name in TEMPLATE_FLAGS if name in given},
         {name: tuple(given[name]) for name in SOURCE_FLAGS if name in given},
         tuple(str(path) for path, _ in configs),
     )
+
+
+def _with_full_approximant(settings: "Settings", name: str) -> "Settings":
+    """A precessing approximant serves the full posterior. Another can only replace the trigger's."""
+    from fastsky.waveforms.generate import precesses
+
+    if precesses(name):
+        return replace(settings, model=replace(settings.model, full_approximant=name))
+    warn(
+        "flag-overruled",
+        f"{name} has no precession, so --approximant serves only to condition the data. The full posterior "
+        f"uses {settings.model.full_approximant or 'IMRPhenomXPHM, or IMRPhenomXP for two neutron stars'}.",
+    )
+    return settings
 
 
 def _flag_tables(given: Mapping[str, Any]) -> "Tables":

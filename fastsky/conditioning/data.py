@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
-from fastsky.core.event import Gate, Template
+from fastsky.core.event import NANOSECONDS, Gate, Template
 from fastsky.core.records import record
-from fastsky.dsp.band import Band
+from fastsky.dsp.band import Band, phasors
 from fastsky.waveforms.generate import face_on
 
 
@@ -35,6 +35,12 @@ class ConditionedData:
         if self.made and self.made[:2] == (self.template, self.band):
             return self.made[2]
         return face_on(self.template, self.band)
+
+    def later(self, seconds: float) -> Self:
+        """The same data with a later time zero."""
+        nanoseconds = round(seconds * NANOSECONDS)
+        turn = phasors(self.band, nanoseconds / NANOSECONDS)
+        return replace(self, gps_ns=self.gps_ns + nanoseconds, strain=self.strain * turn)
 
     def undoing(self, gain: Complexes, scale: Reals | float = 1.0) -> Self:
         """The data whose overlaps with h are ours with gain x h, under our weights times `scale`."""

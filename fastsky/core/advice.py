@@ -60,6 +60,9 @@ GRAVE = {
     "short-series": Advice("An SNR series is too short, and rules out part of the sky.", "Add --strain."),
     "not-converged": Advice("The sampling has not converged.", "Raise sampler.max_calls or model.max_draws."),
     "few-draws": Advice("Too few draws count, so the map may be too narrow.", "Raise model.realisations."),
+    "plain-model": Advice(
+        "The signal is too loud for a model without harmonics and precession.", "Use --config full."
+    ),
     "expansion-error": Advice("The sum over masses and spins is rough.", "Raise model.realisations."),
 }
 # The map may be right, but nothing is likely to be there.

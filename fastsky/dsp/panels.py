@@ -125,3 +125,11 @@ def phasor(angle: Reals) -> Complexes:
     result = np.empty(angle.shape, np.complex64)
     result.real, result.imag = np.cos(reduced), np.sin(reduced)
     return result
+
+
+def without_extrinsic(slopes: Complexes, frequencies: Reals, power: Reals) -> Complexes:
+    """Derivatives of ln h (k, node), less what a change of amplitude, phase or time can mimic."""
+    share = (power + 1e-300) / (power + 1e-300).sum()
+    offset = frequencies - share @ frequencies
+    centred = slopes - (slopes @ share)[:, None]
+    return centred - 1j * np.outer(centred.imag @ (share * offset) / (share @ offset**2), offset)

@@ -40,7 +40,6 @@ class Slot:
     publish: Callable[[Mapping[str, Any]], None] = lambda _: None
 
 
-Turn = Slot
 Work = Callable[[Any, Slot], Mapping[str, Any]]
 
 

@@ -1,6 +1,6 @@
 """The posterior as the sampler sees it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import field, replace
 from typing import Any, Self
 
@@ -10,10 +10,6 @@ from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
 
 Columns = dict[str, Reals]
-
-
-def phase_column(realisation: Integers, orbital_phase: Reals) -> Columns:
-    return {"phase": orbital_phase}
 
 
 @record
@@ -28,7 +24,7 @@ class Target:
         otherwise:     sum_n exp(i orders[n] g) (F+ e[2n] + Fx e[2n + 1]) / r
 
     where orders is (2,) or (1, 2, ..., M) with M at most 6. A realisation's own time and phase offsets
-    should be taken out of e, so that all peak together, and put back by `time_shift` and `columns`.
+    should be taken out of e, so that all peak together, and put back by `time_shift` and `parameters`.
     """
 
     gps_ns: int
@@ -45,11 +41,19 @@ class Target:
     # Where the spectrum varies, ln L without a signal over the evidence for noise alone: (realisation,)
     log_noise: Reals | None = None
     time_shift: Reals | None = None  # geocent_time minus the time of the series: (realisation,), seconds
-    # The samples' columns that follow from (realisation, g): phase, and inclination if orders is set.
-    columns: Callable[[Integers, Reals], Columns] = phase_column
+    # What each realisation fixes, as LAL's arguments at g = 0, with the inclination if orders is set.
+    parameters: Mapping[str, Reals] = field(default_factory=dict)  # each is (realisation,)
     model: Mapping[str, Any] = field(default_factory=dict)  # for the summary: what made this target
     plain: "Target | None" = None  # the same data with nothing marginalised, from which LOGBCI is taken
-    converged: bool = True  # whether enough of the realisations carry weight
+
+    def columns(self, realisation: Integers, orbital_phase: Reals) -> Columns:
+        """The samples' columns. Advancing the orbit is, to LAL, a later phase with the spins turned back."""
+        table = {name: values[realisation] for name, values in self.parameters.items()}
+        for x, y in (("spin1x", "spin1y"), ("spin2x", "spin2y")):
+            if x in table:  # rounding must not lengthen a maximal spin
+                turned = (table[x] + 1j * table[y]) * np.exp(-1j * orbital_phase) * (1 - 1e-15)
+                table[x], table[y] = turned.real, turned.imag
+        return table | {"phase": orbital_phase}
 
     def only(self, detector: int) -> Self:
         """The same signal model with one detector's data."""

@@ -1,4 +1,4 @@
-"""The dominant mode, marginalised over any of calibration, noise spectrum, and masses and spins."""
+"""One template's dominant mode, marginalised over calibration, the noise spectrum, or both."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,24 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
-from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.detectors import EARTH_LIGHT_TIME
 from fastsky.core.event import Envelope
 from fastsky.dsp.timegrid import REALISATION_TOLERANCE, TimeGrid
 from fastsky.likelihood.overlaps import Overlaps, matched_filter
-from fastsky.likelihood.target import Columns, Target
+from fastsky.likelihood.target import Target
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import CurvePriors, Curves, NodeOverlaps
-from fastsky.marginals.intrinsic.fit import MassFit
-from fastsky.marginals.intrinsic.prior import NAMES
 from fastsky.marginals.pooling import enough_realisations
 from fastsky.models.best_fit import best_fit
 from fastsky.models.dominant import dominant_target
 from fastsky.settings import Settings
-from fastsky.waveforms.generate import face_on
 
 _ENOUGH = 0.25  # of the realisations must carry weight, or more are drawn
-_HEARD = 0.9  # of the realisations, which reach into the posterior's tails, lie within the horizon
 _RULED_OUT = 50  # times at which a detector's SNR^2 is this far below its peak
 
 
@@ -33,7 +28,7 @@ class MarginalModel:
     def __init__(self, data: ConditionedData, envelopes: Mapping[str, Envelope], settings: Settings) -> None:
         self.settings, self.rng = settings, np.random.default_rng([settings.sampler.seed, 2])
         marginals, rescale = settings.model.marginals(bool(envelopes)), settings.prior.rescale_loglikelihood
-        basis = face_on(data.template, data.band)
+        basis = data.waveform
 
         def filtered(some: ConditionedData) -> Overlaps:
             return matched_filter(some, basis, settings.prior.time_window, REALISATION_TOLERANCE)
@@ -44,11 +39,6 @@ class MarginalModel:
         self.curves = CurveFit.around(fit.response(data.band) * basis, corrected, priors, rescale)
         self.name = f"dominant mode, marginalised over {', '.join(marginals)}"
         self.details = {"marginalize": list(marginals), **self.curves.details}
-        self.masses: MassFit | None = None
-        if "intrinsic" in marginals:
-            self.masses = MassFit.explore(fit, self.curves, settings, self.rng)
-            self.curves, basis = self.masses.curves, self.masses.basis
-            self.details["intrinsic"] = self.masses.report(settings)
         self.plain, self.grid = dominant_target(overlaps), _around_peak(overlaps, rescale)
         self.overlaps = NodeOverlaps.of(data, basis[None], self.grid, self.curves.panels)
 
@@ -58,24 +48,16 @@ class MarginalModel:
         def batch() -> Target:
             return self.target_of(self.draw(count))
 
-        if not self.curves.priors.vary:  # another batch would repeat the same masses and spins
+        if not self.curves.priors.vary:
             return batch()
         return enough_realisations(batch, _ENOUGH * count, self.settings, self.rng)
 
     def draw(self, count: int) -> Curves:
         """At most this many realisations."""
-        if self.masses:
-            return self.masses.draw(count, self.rng)
         return self.curves.draw(count if self.curves.priors.vary else 1, self.rng)
 
     def target_of(self, curves: Curves) -> Target:
-        series, gram = self.overlaps.contract(curves)
-        masses = curves.masses
-
-        def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
-            varied = {} if masses is None else dict(zip(NAMES, masses[realisation].T, strict=True))
-            return {"phase": orbital_phase, **varied}
-
+        series, gram = self.overlaps.contract(curves, self.curves.panels.frequencies)
         return replace(
             self.plain,
             series=series,
@@ -84,17 +66,9 @@ class MarginalModel:
             window=self.grid.window,
             log_prior=curves.log_prior + np.log(np.ptp(self.grid.window) / np.ptp(self.plain.window)),
             log_noise=curves.log_noise,
-            time_shift=curves.time_shift,
-            columns=columns,
             model={"name": self.name, "realisations": len(curves), **self.details},
-            horizon=self.plain.horizon if masses is None else self._horizon(gram),
             plain=self.plain,
         )
-
-    def _horizon(self, gram: Complexes) -> float:
-        """Heavier binaries than the template are seen further, and the distance limit must hold them too."""
-        sigma = np.sort(np.sqrt(gram[:, :, 0, 0].real.max(axis=1)))
-        return max(self.plain.horizon, float(sigma[int(_HEARD * len(sigma))]))
 
 
 def _around_peak(overlaps: Overlaps, rescale: float) -> TimeGrid:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
-from fastsky.core.arrays import Complexes
+from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Envelope
 from fastsky.likelihood.target import Target
 from fastsky.marginals.best_signal import best_signal
@@ -40,7 +40,9 @@ def target_with_curves(
 
     def batch() -> Target:
         curves = around.draw(count, rng)
-        variants = Variants(_contracted(nodes, curves), curves.log_prior, curves.log_noise)
+        variants = Variants(
+            _contracted(nodes, curves, around.panels.frequencies), curves.log_prior, curves.log_noise
+        )
         return model.target(density.lattice(count, rng.random()), variants)
 
     target = enough_realisations(batch, min(_ENOUGH, count / 8), settings, rng)
@@ -49,7 +51,9 @@ def target_with_curves(
     return replace(target, plain=plain, model={**target.model, **details})
 
 
-def _contracted(nodes: NodeOverlaps, curves: Curves) -> Iterator[tuple[Complexes, Complexes]]:
+def _contracted(
+    nodes: NodeOverlaps, curves: Curves, frequencies: Reals
+) -> Iterator[tuple[Complexes, Complexes]]:
     """The template's overlaps under each curve, through the Chebyshev expansion."""
     for first in range(0, len(curves), _CHUNK):
-        yield from zip(*nodes.contract(curves.take(slice(first, first + _CHUNK))), strict=True)
+        yield from zip(*nodes.contract(curves.take(slice(first, first + _CHUNK)), frequencies), strict=True)

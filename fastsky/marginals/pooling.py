@@ -8,7 +8,7 @@ import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
 from fastsky.core.notices import log, warn
-from fastsky.likelihood.target import Columns, Target
+from fastsky.likelihood.target import Target
 from fastsky.sampler.chains import survey
 from fastsky.sampler.importance import effective_count, normalised, thin
 from fastsky.sampler.problem import MAX_OUTCOMES
@@ -17,7 +17,7 @@ from fastsky.settings import Settings
 _MOST_BATCHES = 8
 _MOST_KEPT = MAX_OUTCOMES // _MOST_BATCHES - 1  # of one batch
 _TOO_FEW = 100  # effective realisations
-_ARRAYS = ("series", "gram", "log_prior", "log_noise", "time_shift")
+_ARRAYS = ("series", "gram", "log_prior", "log_noise")
 
 
 def enough_realisations(
@@ -48,29 +48,22 @@ def enough_realisations(
 
 
 def _survivors(target: Target, index: Integers, log_chance: Reals) -> Target:
-    own = target.columns
     arrays = {name: values[index] for name in _ARRAYS if (values := getattr(target, name)) is not None}
     arrays["log_prior"] -= log_chance
-    return replace(target, columns=lambda realisation, phase: own(index[realisation], phase), **arrays)
+    return replace(
+        target, parameters={name: values[index] for name, values in target.parameters.items()}, **arrays
+    )
 
 
 def _joined(targets: list[Target]) -> Target:
     """One target in which each of these has an equal share of the prior."""
-    names = [name for name in _ARRAYS if getattr(targets[0], name) is not None]
+    first = targets[0]
+    names = [name for name in _ARRAYS if getattr(first, name) is not None]
     arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(target, name) for target in targets]) for name in names
+        name: np.concatenate([getattr(each, name) for each in targets]) for name in names
     }
     arrays["log_prior"] -= np.log(len(targets))
-    edges = np.cumsum([0, *(len(target.log_prior) for target in targets)])
-    parts = [target.columns for target in targets]
-
-    def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
-        table: Columns = {}
-        for part, first, end in zip(parts, edges[:-1], edges[1:], strict=True):
-            rows = (realisation >= first) & (realisation < end)
-            for name, values in part(realisation[rows] - first, orbital_phase[rows]).items():
-                table.setdefault(name, np.empty(len(realisation)))[rows] = values
-        return table
-
-    model = {**targets[0].model, "realisations": int(edges[-1])}
-    return replace(targets[0], columns=columns, model=model, **arrays)
+    table = {name: np.concatenate([each.parameters[name] for each in targets]) for name in first.parameters}
+    return replace(
+        first, parameters=table, model={**first.model, "realisations": len(arrays["series"])}, **arrays
+    )

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
-from fastsky.core.arrays import Complexes, Integers, Reals
+from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
 from fastsky.dsp.timegrid import TimeGrid
 from fastsky.likelihood.overlaps import Overlaps
-from fastsky.likelihood.target import Columns, Target
+from fastsky.likelihood.target import Target
 from fastsky.models.harmonics import horizon, mode_overlaps
 from fastsky.models.modes import Basis, Layout, turned_spins
 from fastsky.models.precession import Expansion
@@ -100,13 +100,7 @@ class ModeModel:
         log_prior = angles.log_prior + (variants.log_prior + np.log(count / np.bincount(chosen)))[chosen]
 
         template = self.basis.template
-
-        def columns(realisation: Integers, orbital_phase: Reals) -> Columns:
-            table = {"inclination": angles.inclination[realisation], "phase": orbital_phase}
-            if template.precessing:
-                table |= turned_spins(template, orbital_phase - angles.azimuth[realisation])
-            return table
-
+        spins = turned_spins(template, -angles.azimuth) if template.precessing else {}
         return Target(
             gps_ns=overlaps.gps_ns,
             detectors=overlaps.detectors,
@@ -119,7 +113,7 @@ class ModeModel:
             orders=self.layout.orders,
             log_prior=log_prior,
             log_noise=None if variants.log_noise is None else variants.log_noise[chosen],
-            columns=columns,
+            parameters={"inclination": angles.inclination, **spins},
             model={**self.details, "realisations": count},
         )
 

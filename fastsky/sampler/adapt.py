@@ -49,8 +49,14 @@ def next_job(job: Job, tally: Tally, beta: float, cells: int) -> Job:
 
 
 def run_in_range(job: Job, engine: Engine, steps: int) -> tuple[Job, Tally]:
-    """One run, repeated with another scale if its weights fell outside the range of float32."""
+    """One run, repeated with another scale if its weights fell outside the range of float32.
+
+    It is repeated with the same random numbers, since others could miss a loud signal's peak by far more or
+    less.
+    """
+    first = engine.steps_taken
     for _ in range(8):
+        engine.steps_taken = first
         sums = Sums.empty(job.proposal)
         engine.advance(job, sums, steps, steps)
         peak = float(sums.peak.max())

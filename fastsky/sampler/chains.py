@@ -68,8 +68,11 @@ def survey(
 
 def sample(problem: Problem, settings: SamplerSettings) -> Chains:
     started, engine = perf_counter(), Engine.of(settings)
-    # Realisations are themselves a sample, whose noise more steps would not lower.
-    wanted = settings.effective_samples or (200_000 if len(problem.series) > 1 else 500_000)
+    # Realisations are themselves a sample, whose noise more steps would not lower. Where they peak apart, the
+    # count is in terms of total variation, which asks less of each sample.
+    wanted = settings.effective_samples or (
+        200_000 if len(problem.series) > 1 and not problem.peaks_apart else 500_000
+    )
     budget = settings.max_calls or 400 * max(wanted, 100_000)
     job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000))
     cells, states = min(max(wanted // 48, 2000), _MAX_CELLS), None
@@ -99,7 +102,7 @@ def sample(problem: Problem, settings: SamplerSettings) -> Chains:
         tally,
         states,
         r_hat,
-        converged and problem.target.converged,
+        converged,
         engine.calls,
         engine.name,
         seconds,
@@ -115,7 +118,10 @@ def _produce(
     and to start again from a proposal that has learnt from them.
     """
     rows = max(math.ceil(samples / CHAINS), 16)
-    steps = min(_steps_for(wanted, pilot), allowed)
+    # A few huge weights in the pilot would make the run far longer than it need be.
+    steps = min(
+        _steps_for(wanted, pilot), math.ceil(4 * wanted / max(pilot.acceptance, 1e-6) / CHAINS), allowed
+    )
     stride = max(steps // (2 * rows), math.ceil(_MOVES_BETWEEN_SAMPLES / max(pilot.acceptance, 1e-3)))
     stride = max(1, min(stride, _ROUND_STEPS, allowed // rows))
     sums, kept, taken = Sums.empty(job.proposal), [], 0

@@ -32,6 +32,7 @@ class _Job(ctypes.Structure):
         *_fields(_Categorical, "sky time realisation"),
         ("centre", c_float * 3),
         *_fields(c_float, "first_time time_bin beta log_scale"),
+        ("loud", c_int32),
         ("seed", c_uint64),
         *_fields(c_uint32, "first_step steps stride"),
     ]
@@ -81,7 +82,7 @@ def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Real
         detectors, realisations, times, problem.harmonics, *table.values.shape[:2],
         problem.series_scale, problem.window, table.snr_axis, table.amplitude_axis,
         _address(job.cells), _address(problem.lags), *map(_categorical, (job.sky, job.time, job.realisation)),
-        tuple(problem.centre), proposal.first_time, proposal.time_bin, job.beta, job.log_scale,
+        tuple(problem.centre), proposal.first_time, proposal.time_bin, job.beta, job.log_scale, job.loud,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip
     arrays = map(_address, (sums.state, kept, sums.accepted, sums.peak, sums.totals))

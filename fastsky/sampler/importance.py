@@ -25,6 +25,18 @@ def flattened(weights: Reals, least: float, prior: Reals | float = 1.0, power: f
     return flat / flat.sum()
 
 
+def tempered(log_weights: Reals, least: float) -> Reals:
+    """The weights, summing to 1, raised to the highest power up to 1 at which `least` points count."""
+    if effective_count(weights := normalised(log_weights)) >= least:
+        return weights
+    low, high = -12.0, 0.0  # ln of the power
+    for _ in range(8):
+        middle = (low + high) / 2
+        enough = effective_count(normalised(np.exp(middle) * log_weights)) >= least
+        low, high = (middle, high) if enough else (low, middle)
+    return normalised(np.exp(low) * log_weights)
+
+
 def systematic(chance: Reals, count: int, rng: np.random.Generator) -> Integers:
     """This many indices, in order, each as often as its chance calls for to within one."""
     index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.records import record
+from fastsky.sampler.importance import normalised
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.proposal import Categorical, Proposal
 from fastsky.skymap import healpix
@@ -20,6 +21,12 @@ FIELDS = ORIENTATION + 4
 # Sums over the proposals in a sky cell. The last two are weighted.
 COUNT, WEIGHT, WEIGHT_SQUARED, DISTANCE, DISTANCE_SQUARED, SUMS = range(6)
 IMPOSSIBLE = -1e30  # as a log weight
+# Where realisations may peak apart, this share of each proposal follows the prior, which keeps the weight of
+# a far peak small. It changes only the efficiency.
+_BY_PRIOR = 0.15
+# From this SNR on, it pays to aim the tries at the peak of all the harmonics. That too changes only the
+# efficiency.
+_LOUD = 50.0
 
 
 @record
@@ -35,18 +42,28 @@ class Job:
     realisation: Categorical
     cells: Reals  # float32; each cell's `healpix.corners`, then its log weight, then padding: (cell, 8)
 
+    @property
+    def loud(self) -> bool:
+        return self.beta * self.problem.snr**2 > _LOUD**2
+
     @classmethod
     def of(cls, problem: Problem, proposal: Proposal, beta: float, log_scale: float) -> Self:
-        mesh = proposal.mesh
-        sky = Categorical.of(proposal.sky_belief, np.log(mesh.share), slots_each=8)
+        mesh, bins = proposal.mesh, len(proposal.time_belief)
+        spare = _BY_PRIOR * problem.peaks_apart
+        sky = Categorical.of(
+            (1 - spare) * proposal.sky_belief + spare * mesh.share, np.log(mesh.share), slots_each=8
+        )
         cells = np.zeros((len(mesh), 8), np.float32)
         for column, values in enumerate((*healpix.corners(mesh.order, mesh.index), sky.log_weight)):
             cells[:, column] = values
         bin_share = proposal.time_bin / (problem.window[1] - problem.window[0])
-        time = Categorical.of(proposal.time_belief, np.log(bin_share), slots_each=16)
+        time = Categorical.of(
+            (1 - spare) * proposal.time_belief + spare / bins, np.log(bin_share), slots_each=16
+        )
         # Realisations are often drawn near the likelihood's peak, so their prior weights are tempered too.
         log_prior = beta * (problem.log_prior - problem.log_prior.max())
-        realisation = Categorical.of(proposal.realisation_belief, log_prior, slots_each=16)
+        belief = (1 - spare) * proposal.realisation_belief + spare * normalised(log_prior)
+        realisation = Categorical.of(belief, log_prior, slots_each=16)
         return cls(problem, proposal, beta, log_scale, sky, time, realisation, cells)
 
 

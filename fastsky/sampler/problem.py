@@ -12,6 +12,7 @@ from fastsky.likelihood.distance import DistancePrior, DistanceTable
 from fastsky.likelihood.target import Target
 from fastsky.settings.prior import PriorSettings
 
+_FAINT = 11.0  # network SNR: from here on, no noise peak holds a thousandth of the posterior
 MAX_HARMONICS = 6
 MAX_OUTCOMES = 65535  # of any one categorical proposal: its lookup table is 16-bit
 
@@ -78,6 +79,11 @@ class Problem:
         )
 
     @property
+    def peaks_apart(self) -> bool:
+        """Whether the signal is so faint that other masses may prefer quite another place and time."""
+        return self.target.time_shift is not None and self.snr < _FAINT
+
+    @property
     def harmonics(self) -> int:
         """0 for the dominant mode with the inclination sampled."""
         return len(self.target.orders)
@@ -103,8 +109,9 @@ def _lags(target: Target, precision: Reals) -> Reals:
     """A phase error that rises with frequency passes for a delay, far longer than a loud peak is wide.
 
     The lags only steer the proposal. With harmonics a series does not tell where the signal peaks: no lags.
+    Realisations that have a time shift already peak together.
     """
-    if target.orders or len(target.series) == 1:
+    if target.orders or len(target.series) == 1 or target.time_shift is not None:
         return np.zeros(len(target.series), np.float32)
     size = np.abs(target.series[..., 0])
     at = size[..., 1:-1].argmax(axis=2)[..., None]

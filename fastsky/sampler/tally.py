@@ -30,6 +30,11 @@ class Tally:
         sky, weight = factor * cells[WEIGHT], np.maximum(cells[WEIGHT], 1e-300)
         evidence, calls, unit = sky.sum(), cells[COUNT].sum(), job.problem.distance.unit
         realisation = sums.realisation if len(job.problem.log_prior) > 1 else np.ones(1)
+        effective = evidence**2 / (factor**2 @ cells[WEIGHT_SQUARED])
+        if job.problem.peaks_apart:
+            # One heavy proposal on a far peak would rule that sum of squares, though it hardly moves the map.
+            # So count the independent samples that would leave the same error in total variation.
+            effective = evidence * (np.sqrt(sky).sum() / (factor @ np.sqrt(cells[WEIGHT_SQUARED]))) ** 2
         return cls(
             sky=sky / evidence,
             cell_samples=cells[WEIGHT] ** 2 / np.maximum(cells[WEIGHT_SQUARED], 1e-300),
@@ -37,7 +42,7 @@ class Tally:
             time=sums.time / sums.time.sum(),
             realisation=realisation / realisation.sum(),
             log_evidence=math.log(evidence) + job.log_scale + float(job.problem.log_prior.max()),
-            effective_samples=float(evidence**2 / (factor**2 @ cells[WEIGHT_SQUARED])),
+            effective_samples=float(effective),
             calls=int(calls),
             acceptance=float(sums.accepted.sum(dtype=float) / calls),
         )

@@ -12,7 +12,8 @@ from fastsky.core.detectors import unit_vectors
 from fastsky.dsp.timegrid import stencil
 from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
-from fastsky.sampler.twin_orientation import pick, try_dominant, try_harmonics
+from fastsky.sampler.twin_harmonics import try_harmonics
+from fastsky.sampler.twin_orientation import pick, try_dominant
 from fastsky.skymap import healpix
 
 _BATCH = 16  # steps worked out at once, since no proposal depends on the state
@@ -54,7 +55,7 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     series *= problem.series_scale
     antenna, norms = problem.network.antenna(ra, dec), problem.norms[realisation]
     if problem.harmonics:
-        tries = try_harmonics(antenna, series, norms.view(np.complex64), job.beta, words[3])
+        tries = try_harmonics(antenna, series, norms.view(np.complex64), job.beta, job.loud, words[3])
     else:
         tries = try_dominant(antenna, series[..., 0], norms[..., 0, 0], job.beta, words[3])
     chosen, log_weight = pick(tries, job.beta, choice)

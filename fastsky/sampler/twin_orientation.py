@@ -14,8 +14,6 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.sampler.threefry import halves
 
-_HARMONIC_TRIES = 15  # odd, because the dominant harmonic repeats after a quarter turn of psi
-_GOLDEN_TURN = (3 - 5**0.5) / 2
 _QUIET_NORM = 0.25
 
 
@@ -30,11 +28,11 @@ class Tries:
     second: Complexes
 
 
-def _abs2(z: Complexes) -> Reals:
+def abs2(z: Complexes) -> Reals:
     return z.real**2 + z.imag**2
 
 
-def _phasor(turns: Reals) -> Complexes:
+def turned_by(turns: Reals) -> Complexes:
     return np.exp(2j * np.pi * turns)
 
 
@@ -57,10 +55,10 @@ def try_dominant(
     With p = (1 + cos i) / 2 = 1 - m, the response is conj(F) right + F left, where F is the antenna pattern
     at psi = 0, right = p^2 exp(2i psi) and left = m^2 exp(-2i psi). The likelihood is Gaussian in these two.
     """
-    diagonal = (sigma2 * _abs2(antenna)).sum(axis=1) + 1e-18
+    diagonal = (sigma2 * abs2(antenna)).sum(axis=1) + 1e-18
     coupling = (sigma2 * antenna**2).sum(axis=1) / diagonal
     heard_right, heard_left = (antenna * series).sum(axis=1), (antenna.conj() * series).sum(axis=1)
-    size = _abs2(heard_right) + _abs2(heard_left) + 1e-18
+    size = abs2(heard_right) + abs2(heard_left) + 1e-18
     heard_right, heard_left, power = heard_right / size**0.5, heard_left / size**0.5, size / diagonal
 
     # The ridge keeps the fit finite where the network hears one polarisation only.
@@ -69,64 +67,26 @@ def try_dominant(
     best_right = ridge * heard_right - coupling * heard_left
     best_left = ridge * heard_left - coupling.conj() * heard_right
     fit = (heard_right.conj() * best_right + heard_left.conj() * best_left).real + 1e-9
-    determinant = ridge**2 - _abs2(coupling)
+    determinant = ridge**2 - abs2(coupling)
     spread = 4 * determinant**2 / (loudness * fit + determinant)
 
     (height, turn), (radius, aside) = map(halves, words)
     rights, lefts = [], []
     for sign in (1, -1):  # the second three mirror the first, which cancels some of their noise
         p = (0.5 + sign * (height - 0.5)) ** (1 / 8)
-        large, small = p**2 + 0j, sign * _phasor(turn) * (1 - p) ** 2
+        large, small = p**2 + 0j, sign * turned_by(turn) * (1 - p) ** 2
         # A step with density (1 + |step|^2 / spread)^-3, in the direction that the data do not hear.
-        step = sign * _phasor(aside) * np.sqrt(spread * ((0.5 + sign * (radius - 0.5)) ** -0.5 - 1))
+        step = sign * turned_by(aside) * np.sqrt(spread * ((0.5 + sign * (radius - 0.5)) ** -0.5 - 1))
         right, left = best_right - step * heard_left.conj(), best_left + step * heard_right.conj()
-        scale = ((_abs2(right) + 1e-30) ** 0.25 + (_abs2(left) + 1e-30) ** 0.25) ** 2
+        scale = ((abs2(right) + 1e-30) ** 0.25 + (abs2(left) + 1e-30) ** 0.25) ** 2
         rights += [large, small, right / scale]
         lefts += [small, large, left / scale]
     right, left = np.array(rights), np.array(lefts)
     p, m = np.sqrt(np.abs(right)), np.sqrt(np.abs(left))
 
-    overlap = _abs2(right.conj() * heard_right + left.conj() * heard_left) + 1e-12
-    norm = np.maximum(_abs2(right) + _abs2(left) + 2 * (right.conj() * left * coupling).real, 1e-7)
-    miss = _abs2(best_right * left - best_left * right)
+    overlap = abs2(right.conj() * heard_right + left.conj() * heard_left) + 1e-12
+    norm = np.maximum(abs2(right) + abs2(left) + 2 * (right.conj() * left * coupling).real, 1e-7)
+    miss = abs2(best_right * left - best_left * right)
     near_fit = 8 * (fit * spread) ** 2 * overlap * (p * m / (overlap * spread + miss + 1e-24)) ** 3
     near_poles = 8 * (p**7 + m**7)
     return Tries(np.sqrt(power * overlap / norm), diagonal * norm, 2 * (near_poles + near_fit), right, left)
-
-
-def try_harmonics(
-    antenna: Complexes, series: Complexes, norms: Complexes, beta: float, words: tuple[Integers, Integers]
-) -> Tries:
-    """Tries spread evenly in psi, each with an orbital phase near the one that fits the m = 2 harmonic.
-
-    `series` is (proposal, detector, basis) and `norms` is (proposal, detector, lag, 4).
-    """
-    number = np.arange(_HARMONIC_TRIES)[:, None]
-    turn = _phasor(halves(words[0])[0] + number / _HARMONIC_TRIES)  # exp(2i psi)
-    turned = antenna * turn.conj()[..., None]
-
-    def summed(weights: Reals, terms: Complexes) -> Complexes:
-        return np.einsum("tpd,pdn->tpn", weights, terms)
-
-    overlaps = summed(turned.real, series[..., ::2]) + summed(turned.imag, series[..., 1::2])
-    square = turned**2
-    terms = _abs2(turned), square.real, square.imag
-    lags = np.sum([summed(weights, norms[..., k]) for k, weights in enumerate(terms)], axis=0)
-    norm = np.maximum(lags[..., 0].real, 1e-6 * (_abs2(antenna) * norms[..., 0, 0].real).sum(axis=1) + 1e-18)
-    harmonics = overlaps.shape[-1]
-    if harmonics == 1:
-        snr = np.abs(overlaps[..., 0]) / np.sqrt(norm)
-        return Tries(snr, norm, np.full(norm.shape, float(_HARMONIC_TRIES)), turn, np.ones_like(turn))
-
-    # Squeezing a uniform point on the circle gives Cauchy peaks at the best phase and half a turn from it.
-    main = overlaps[..., 1]
-    width = 1 / np.sqrt(1 + 1.5 * beta * _abs2(main) / norm)
-    spin = _phasor(halves(words[1])[0] + number * _GOLDEN_TURN)
-    aside = spin.real + 1j * width * spin.imag
-    size = np.abs(main) + 1e-9
-    phase = np.where(main.real > 0, size + main, 1j * (size - main)) * aside  # along a square root of main
-    phase /= np.abs(phase)
-    powers = phase[..., None] ** np.arange(1, harmonics + 1)
-    overlap = (powers.conj() * overlaps).real.sum(axis=-1)
-    norm = np.maximum(norm + (powers[..., :-1] * lags[..., 1:]).real.sum(axis=-1), 1e-3 * norm)
-    return Tries(overlap / np.sqrt(norm), norm, _HARMONIC_TRIES * _abs2(aside) / width, turn, phase)

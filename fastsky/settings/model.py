@@ -28,17 +28,21 @@ class ModelSettings:
     psd_error: float = 0.1  # prior standard deviation of ln B(f), where 1/S = B/S_ref
     psd_crossings: float = 5.0  # mean number of zero crossings of ln B in the band
 
-    # Bounds of refinement, and of the prior that is uniform in component masses and aligned spins.
-    chirp_mass_factor: float | None = None  # on either side of the template's; None: 2, widened as needed
+    # Bounds of refinement, and of the prior that is uniform in component masses and spins. The ranges in
+    # PriorSettings beat the first three.
+    chirp_mass_factor: float | None = (
+        None  # on either side of the best fit's; None: wide enough not to matter
+    )
     min_mass_ratio: float = 0.05
-    min_mass: float = 0.8  # solar masses; lowered only for a signal that clearly needs it
+    min_mass: float | None = None  # solar masses; None: a body below one solar mass is rare, but allowed
     max_spin: float = 0.99
-    max_neutron_star_spin: float | None = None  # below 3 solar masses; None: 0.05, or 0.4 if clearly needed
+    max_neutron_star_spin: float | None = None  # below 3 solar masses; None: above 0.05 is rare, but allowed
 
     precession: str = "harmonics"  # one of PRECESSION_FORMS
     precession_tolerance: float = 1e-3  # relative error at which the Chebyshev forms are cut
 
     full: bool = False  # integrate over masses, all six spin components and the inclination
+    full_approximant: str | None = None  # None: IMRPhenomXPHM, or IMRPhenomXP for two neutron stars
     # Of masses and spins, with `full`, harmonics or precession: how many must count, and when to give up.
     effective_draws: int = 1500
     max_draws: int = 60_000
@@ -66,11 +70,6 @@ class ModelSettings:
     def refines(self) -> bool:
         """The prior on masses and spins is set around the best fit, so summing over them refines too."""
         return self.refine or "intrinsic" in self.marginals()
-
-    @property
-    def neutron_star_spin(self) -> float:
-        """The prior's bound. No neutron star in a known binary will merge with a spin above the default."""
-        return self.max_neutron_star_spin or 0.05
 
     def marginals(self, have_envelopes: bool = False) -> tuple[str, ...]:
         """What is marginalised, given whether the user supplied a calibration envelope."""

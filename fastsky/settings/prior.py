@@ -3,7 +3,10 @@
 import math
 
 from fastsky.core.errors import InputError
+from fastsky.core.event import MASS_RANGE
 from fastsky.core.records import frozen
+
+RANGES = {"chirp_mass": MASS_RANGE, "mass_ratio": (0.01, 1.0), "mass1": MASS_RANGE, "mass2": MASS_RANGE}
 
 
 @frozen
@@ -14,8 +17,20 @@ class PriorSettings:
     cosmology: bool = False  # multiply it by the comoving volume per Euclidean volume
     time_window: float = 0.05  # seconds on each side of the trigger, widened where the signal needs it
     rescale_loglikelihood: float = 1.0  # ln L is multiplied by its square, as in BAYESTAR
+    # Each is [low, high], in the detector frame, and body 1 is the heavier. Empty: see `model`.
+    chirp_mass: tuple[float, ...] = ()
+    mass_ratio: tuple[float, ...] = ()
+    mass1: tuple[float, ...] = ()
+    mass2: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
+        for name, (least, most) in RANGES.items():
+            given = tuple(map(float, getattr(self, name)))
+            if given and not (len(given) == 2 and least <= given[0] < given[1] <= most):
+                raise InputError(
+                    f"{name} = {list(given)} must be [low, high], rising, between {least:g} and {most:g}."
+                )
+            object.__setattr__(self, name, given)
         if not 0 <= self.min_distance < math.inf:
             raise InputError(f"min_distance = {self.min_distance:g} Mpc must be 0 or more.")
         if self.max_distance is not None and not self.min_distance < self.max_distance < math.inf:

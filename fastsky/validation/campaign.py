@@ -27,6 +27,7 @@ class Analysis:
     events: int | None = None  # only the campaign's first so many
     control: bool = False  # its model is known to be wrong, so a bent line does not fail the run
     parameters: bool = False  # also test masses, effective spin and inclination, from the samples
+    own_prior: bool = False  # give it exactly the population's prior on masses and spins
 
     def __post_init__(self) -> None:
         _check_events(self.events)
@@ -62,6 +63,8 @@ class Campaign:
     def settings(self, analysis: str) -> Settings:
         chosen = self.analyses[analysis]
         settings = load_settings(chosen.config, chosen.settings)
+        if chosen.own_prior:
+            settings = _under_prior(self.population, settings)
         samples = settings.sampler.effective_samples or self.effective_samples
         return replace(settings, sampler=replace(settings.sampler, effective_samples=samples))
 
@@ -71,6 +74,26 @@ class Campaign:
         if not kept:
             raise InputError(f"{self.name} has no such analysis. Choose from {', '.join(self.analyses)}.")
         return replace(self, analyses=kept, events=events or self.events)
+
+
+def _under_prior(population: Population, settings: Settings) -> Settings:
+    """The settings, with the prior from which the population is drawn."""
+    heavier, lighter = sorted((population.mass1, population.mass2), reverse=True)
+    spin = population.isotropic_spin or population.spin1z[1]
+    aligned = population.spin1z == population.spin2z == (-spin, spin) and not settings.model.full
+    if not (heavier == lighter or heavier[0] >= lighter[1]) or not (
+        settings.model.full if population.isotropic_spin else aligned
+    ):
+        raise InputError(
+            "own_prior needs ranges of mass that are equal or do not overlap, and either isotropic_spin "
+            "with the full posterior, or the same range about 0 for spin1z and spin2z without it."
+        )
+    ratios = max(lighter[0] / heavier[1], 0.01), 1.0
+    return replace(
+        settings,
+        prior=replace(settings.prior, mass1=heavier, mass2=lighter, mass_ratio=ratios),
+        model=replace(settings.model, max_spin=spin, max_neutron_star_spin=spin),
+    )
 
 
 def load_campaign(name: PathLike, data: Path | None = None) -> Campaign:

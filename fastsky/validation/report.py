@@ -1,10 +1,10 @@
-"""A campaign's table of events, its Kolmogorov-Smirnov tests, and the verdict."""
+"""A campaign's table of events, its tests of uniformity and of coverage, and the verdict."""
 
 import csv
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from fastsky.validation.campaign import Campaign
 FORMAT_VERSION = 1
 SIGNIFICANCE = 0.01  # the chance that reliable maps fail any test of a run
 COLUMNS = {"sky": "searched_prob", "distance": "searched_prob_dist", "volume": "searched_prob_vol"}
-_HEADINGS = "campaign,analysis,events,p(sky),p(dist),p(vol),in 50%,in 90%,area90,searched"
+_HEADINGS = "campaign,analysis,events,p(sky),p(dist),p(vol),in 50%,in 90%,in 99%,area90,searched"
 # Ranks among the samples. Where an analysis has them, that of distance takes the place of the map's.
 PARAMETERS = {
     name: f"rank_{name}" for name in ("distance", "chirp_mass", "mass_ratio", "chi_eff", "inclination")
 }
+# A Kolmogorov-Smirnov test is nearly blind to the tails, which is where a telescope loses a source.
+COVERAGES = {"90%": 0.9, "99%": 0.99}
 
 Row = Mapping[str, Any]
 
@@ -42,6 +44,10 @@ class Line:
     inside90: float
     median_area90: float  # deg^2
     median_searched_area: float
+    inside99: float = math.nan
+    coverage_p_values: Mapping[str, float] = field(
+        default_factory=dict
+    )  # two-sided, by the keys of COVERAGES
 
 
 def column(rows: Sequence[Row], name: str) -> np.ndarray:
@@ -54,11 +60,13 @@ def tested(row: Row) -> dict[str, str]:
 
 
 def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, control: bool = False) -> Line:
-    from scipy.stats import kstest
+    from scipy.stats import binomtest, kstest
 
     if not rows:
         unknown = dict.fromkeys(COLUMNS, math.nan)
-        return Line(campaign, analysis, control, 0, planned, 0, 0, unknown, *[math.nan] * 4)
+        return Line(
+            campaign, analysis, control, 0, planned, 0, 0, unknown, math.nan, math.nan, math.nan, math.nan
+        )
     sky = column(rows, "searched_prob")
     return Line(
         campaign,
@@ -75,6 +83,11 @@ def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, c
         inside90=float(np.mean(sky <= 0.9)),
         median_area90=float(np.median(column(rows, "area90"))),
         median_searched_area=float(np.median(column(rows, "searched_area"))),
+        inside99=float(np.mean(sky <= 0.99)),
+        coverage_p_values={
+            key: float(binomtest(int((sky <= level).sum()), len(sky), level).pvalue)
+            for key, level in COVERAGES.items()
+        },
     )
 
 
@@ -109,7 +122,9 @@ def write_report(campaign: Campaign, records: Iterable[Record | None], folder: P
 
 def threshold(lines: Sequence[Line]) -> float:
     """The p-value below which one test fails: Bonferroni's share of the significance."""
-    return SIGNIFICANCE / max(2, sum(len(_judged(line)) for line in lines if not line.control))
+    return SIGNIFICANCE / max(
+        2, sum(len(_judged(line)) + len(line.coverage_p_values) for line in lines if not line.control)
+    )
 
 
 def _judged(line: Line) -> list[str]:
@@ -118,6 +133,7 @@ def _judged(line: Line) -> list[str]:
 
 def problems(line: Line, limit: float) -> list[str]:
     found = [f"{key} bends" for key in _judged(line) if line.p_values[key] < limit]
+    found += [f"{key} coverage is off" for key, p_value in line.coverage_p_values.items() if p_value < limit]
     return found + [f"{line.missing} missing"] * bool(line.missing)
 
 
@@ -134,13 +150,14 @@ def format_table(lines: Sequence[Line]) -> str:
         verdict = ", ".join(problems(line, limit)) or "straight"
         rows.append([
             line.campaign, line.analysis, str(line.events), *(f"{line.p_values[key]:.2g}" for key in COLUMNS),
-            f"{line.inside50:.1%}", f"{line.inside90:.1%}", f"{line.median_area90:.0f}",
-            f"{line.median_searched_area:.0f}", verdict + " (control)" * line.control,
+            f"{line.inside50:.1%}", f"{line.inside90:.1%}", f"{line.inside99:.1%}",
+            f"{line.median_area90:.0f}", f"{line.median_searched_area:.0f}",
+            verdict + " (control)" * line.control,
         ])  # fmt: skip
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     for line in lines:
         if more := [f"p({key}) {p:.2g}" for key, p in line.p_values.items() if key not in COLUMNS]:
             table.append(f"{line.campaign} {line.analysis}: {', '.join(more)}")
-    note = f"Areas are medians in deg2. A line bends at p < {limit:.2g} ({SIGNIFICANCE:.0%} for all)."
+    note = f"Areas are medians in deg2. A test fails at p < {limit:.2g} ({SIGNIFICANCE:.0%} for all)."
     return "\n".join([*table, note, "Passed." if passed(lines) else "FAILED."])

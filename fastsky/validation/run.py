@@ -14,7 +14,7 @@ from fastsky.core.event import INTRINSIC_NAMES, Event
 from fastsky.core.notices import log
 from fastsky.files.atomic import atomic_path
 from fastsky.jobs.ledger import Job, Ledger, digest
-from fastsky.jobs.pool import Turn, run_jobs
+from fastsky.jobs.pool import Slot, run_jobs
 from fastsky.pipeline import localize
 from fastsky.settings import Settings
 from fastsky.simulation.injection import Truth
@@ -111,7 +111,7 @@ def campaign_jobs(campaign: Campaign, cache: Path | None = None) -> list[Job]:
     return jobs
 
 
-def run_event(trial: Trial, turn: Turn) -> dict[str, Any]:
+def run_event(trial: Trial, slot: Slot) -> dict[str, Any]:
     """One row of the campaign's table."""
     event, truth = trial.event()
     trigger = event.trigger
@@ -120,7 +120,7 @@ def run_event(trial: Trial, turn: Turn) -> dict[str, Any]:
     if trial.dominant_mode:
         given = replace(given, template=replace(aligned(trigger.template), approximant=None))
     sampler = trial.settings.sampler
-    sampler = replace(sampler, seed=(sampler.seed + trial.index) % 2**64, threads=turn.threads)
+    sampler = replace(sampler, seed=(sampler.seed + trial.index) % 2**64, threads=slot.threads)
     found = localize(replace(event, trigger=given), replace(trial.settings, sampler=sampler))
     source = truth.source
     return {

@@ -77,6 +77,13 @@ def has_tides(name: str) -> bool:
     return bool(_HAS_TIDES.search(name))
 
 
+def precesses(name: str) -> bool:
+    return bool(
+        lalsim.SimInspiralGetSpinSupportFromApproximant(approximant(name)[0])
+        == lalsim.SIM_INSPIRAL_PRECESSINGSPIN
+    )
+
+
 def aligned(template: Template) -> Template:
     """The template without its in-plane spins."""
     return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
@@ -161,8 +168,7 @@ def _why_no_waveform(template: Template) -> str:
             f"{name} could not be generated. It needs its data file ({name.replace('_', '')}*.hdf5) "
             "on LAL_DATA_PATH; --approximant IMRPhenomXAS needs none."
         )
-    support = lalsim.SimInspiralGetSpinSupportFromApproximant(approximant(name)[0])
-    if template.precessing and support != lalsim.SIM_INSPIRAL_PRECESSINGSPIN:
+    if template.precessing and not precesses(name):
         return f"{name} cannot describe the template's in-plane spins. Try --approximant IMRPhenomXP."
     return (
         f"{name} gives no waveform for masses {template.mass1:g} and {template.mass2:g} with these spins "

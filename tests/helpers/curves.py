@@ -1,6 +1,7 @@
 """Events and measures for the tests of refinement and marginalisation."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from scipy.optimize import brentq
@@ -8,10 +9,15 @@ from scipy.optimize import brentq
 from fastsky.conditioning.condition import condition
 from fastsky.core.event import Template
 from fastsky.likelihood.direct import signal
+from fastsky.marginals.build import sample_posterior
+from fastsky.marginals.curves.realisations import Curves
 from fastsky.marginals.dominant import MarginalModel
+from fastsky.marginals.intrinsic import sampler
+from fastsky.marginals.intrinsic.posterior import refined
 from fastsky.sampler.chains import sample
 from fastsky.sampler.draws import posterior_samples
 from fastsky.sampler.problem import Problem
+from fastsky.search.signal import search
 from fastsky.settings import Settings
 from fastsky.settings.model import ModelSettings
 from fastsky.settings.sampler import SamplerSettings
@@ -26,8 +32,8 @@ EVERYTHING = ("calibration", "psd", "intrinsic")
 
 
 def settings_with(effective_samples=20_000, seed=0, **model):
-    sampler = SamplerSettings(seed=seed, threads=1, effective_samples=effective_samples)
-    return Settings(model=ModelSettings(**model), sampler=sampler)
+    depth = SamplerSettings(seed=seed, threads=1, effective_samples=effective_samples)
+    return Settings(model=ModelSettings(**model), sampler=depth)
 
 
 def conditioned(template, snr, detectors=("H1", "L1", "V1"), **options):
@@ -70,12 +76,34 @@ def detuned(data, seed):
     return at(brentq(excess, 0, far, rtol=1e-2))
 
 
+def refine(data, settings):
+    return refined(search(data, settings), settings)
+
+
+def with_curves(data, settings, calibration=None):
+    """A target, and the calibration and spectrum of each of its realisations, which the samples lack."""
+    if not settings.model.refines:
+        model = MarginalModel(data, calibration or {}, settings)
+        curves = model.draw(settings.model.realisations)
+        return model.target_of(curves), curves
+    made, real = [], sampler.evaluate
+
+    def recording(binning, parameters, *rest):
+        found = real(binning, parameters, *rest)
+        made.append((parameters[:, 0], found[2]))
+        return found
+
+    with mock.patch.object(sampler, "evaluate", recording):
+        target = sample_posterior(data, calibration or {}, settings)[0].problem.target
+    masses, curves = zip(*made, strict=True)
+    latest = {mass: index for index, mass in enumerate(np.concatenate(masses).tolist())}
+    return target, Curves.joined(curves).take(np.array([latest[mass] for mass in target.parameters["mass1"]]))
+
+
 def likelihood_errors(data, settings, calibration=None, rows=40):
     """Fast minus direct ln L over posterior samples. The direct one sums LAL's waveform over every bin."""
-    model = MarginalModel(data, calibration or {}, settings)
-    curves = model.draw(settings.model.realisations)
-    target = model.target_of(curves)
-    indexed = replace(target, columns=lambda index, phase: target.columns(index, phase) | {"index": index})
+    target, curves = with_curves(data, settings, calibration)
+    indexed = replace(target, parameters={**target.parameters, "index": np.arange(len(curves))})
     chains = sample(Problem.of(indexed, settings.prior), settings.sampler)
     table = posterior_samples(chains.problem, chains.states, rows, 0)
     errors = []

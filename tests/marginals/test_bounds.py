@@ -5,16 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fastsky import read_event
+from fastsky import load_settings, read_event
+from fastsky.core.errors import InputError
 from fastsky.core.event import Template
-from fastsky.marginals.intrinsic.bounds import widest
-from fastsky.marginals.intrinsic.prior import MassPrior
+from fastsky.core.masses import chirp_mass
 from fastsky.pipeline import localize
-from fastsky.settings.model import ModelSettings
 from fastsky.simulation.injection import simulate
-from fastsky.waveforms.generate import duration
-from tests.helpers.curves import conditioned, settings_with
-from tests.marginals.test_dominant import uniform_points
+from tests.helpers.curves import settings_with
 
 ONLINE = {"marginalize": ("intrinsic",), "realisations": 512}
 
@@ -29,7 +26,7 @@ def test_a_quiet_signal_is_followed_far_from_its_best_fit(shared):
     assert 50 < np.median((mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2) < 66
     assert found.skymap.distmean == pytest.approx(4500, rel=0.08)
     assert "mass-bound" not in found.warning_codes
-    assert 43 < np.exp(MassPrior.point_of(found.template)[0]) < 73
+    assert 43 < chirp_mass(found.template.mass1, found.template.mass2) < 73
 
 
 def test_a_template_that_is_far_off_is_left_behind_unless_the_user_forbids_it():
@@ -44,34 +41,7 @@ def test_a_template_that_is_far_off_is_left_behind_unless_the_user_forbids_it():
     assert any("chirp_mass_factor" in warning for warning in held.warnings)
 
 
-def test_the_bounds_widen_no_further_than_the_segment_holds():
-    data, settings = conditioned(Template(60, 50), 10, ("H1",)), settings_with()
-    first = MassPrior.around(data.template, settings.model)
-    low = widest(first, data, settings).chirp_mass[0]
-    assert low < first.chirp_mass[0]
-    assert duration(Template(low * 2**0.2, low * 2**0.2)) - duration(data.template) < 4
-
-
-def test_the_prior_for_sources_does_not_follow_the_fit_along_the_ridge():
-    near, far = Template(1.376, 1.376), Template(2.7, 0.7552, spin1z=0.3)
-    first, second = (MassPrior.of_sources(one, ModelSettings()) for one in (near, far))
-    assert first.max_spins == second.max_spins == (0.05, 0.05)
-    assert first.max_asymmetry == pytest.approx(second.max_asymmetry, abs=0.003)
-
-
-def test_masses_stay_uniform_across_the_boundary_in_spin():
-    prior = MassPrior.of_sources(Template(3.5, 2.5), ModelSettings(chirp_mass_factor=1.1, min_mass_ratio=0.4))
-    prior, rng = replace(prior, neutron_star_spin=0.3), np.random.default_rng(0)
-    flat = prior.parameters(uniform_points(prior, 4000, rng, [2, 1, 0, 0], [6, 4, 0, 0])[0])
-    low, high = np.array([0.8, 0, -1, -1]), np.array([1.1, 0.45, 1, 1])
-    points = rng.uniform(low, high, (400_000, 4))
-    points = points[prior.holds(points)]
-    weights = np.exp(prior.log_density(points)) * np.prod(high - low) / 400_000
-    assert weights.sum() == pytest.approx(1, abs=0.02)
-    assert weights @ (prior.parameters(points)[:, 0] < 3) == pytest.approx(np.mean(flat[:, 0] < 3), abs=0.03)
-
-
-def test_a_fast_neutron_star_widens_the_prior_and_says_so():
+def test_a_fast_neutron_star_overrules_the_prior_and_says_so():
     fast = Template(1.5, 1.4, spin1z=0.35, spin2z=0.3, f_low=45, f_high=800)
     event, truth = simulate(fast, ("H1", "L1"), snr=25, seed=1)
     found = localize(event, settings_with(**ONLINE))
@@ -97,3 +67,62 @@ def test_both_halves_of_a_ridge_that_the_spin_bound_cuts_are_found():
     ]
     first, second = (one["properties"]["HasNS"] for one in found)
     assert 0.2 < first < 0.95 and second == pytest.approx(first, abs=0.07)
+
+
+def with_ranges(preset="online", model=None, **ranges):
+    model = {"effective_draws": 100} | (model or {})
+    return load_settings(preset, {"prior": ranges, "model": model, "sampler": {"effective_samples": 20_000}})
+
+
+@pytest.mark.parametrize(
+    ("name", "bounds"),
+    [("chirp_mass", (24.5, 40)), ("mass_ratio", (0.1, 0.3)), ("mass1", (10, 22)), ("mass2", (32, 60))],
+)
+def test_a_range_that_the_user_gave_is_kept_and_a_heap_against_it_is_told(name, bounds):
+    event, _ = simulate(Template(33, 21), ("H1", "L1"), snr=25, seed=1, zero_noise=True)
+    found = localize(event, with_ranges(**{name: bounds}))
+    mass1, mass2 = found.samples["mass1"], found.samples["mass2"]
+    values = {
+        "chirp_mass": chirp_mass(mass1, mass2),
+        "mass_ratio": mass2 / mass1,
+        "mass1": mass1,
+        "mass2": mass2,
+    }
+    assert found.converged and bounds[0] <= values[name].min() and values[name].max() <= bounds[1]
+    assert any(f"Widen prior.{name}" in warning for warning in found.warnings)
+
+
+def test_a_wide_range_is_silent_and_the_evidence_pays_for_it():
+    """The prior is uniform in both masses, so its volume goes as the difference of squared chirp masses."""
+    event, _ = simulate(Template(12, 9), ("H1", "L1"), snr=20, seed=1)
+    narrow, wide = (
+        localize(event, with_ranges(chirp_mass=ends, max_distance=5000)) for ends in [(8, 10), (4, 40)]
+    )
+    assert narrow.warnings == wide.warnings == () and wide.model["intrinsic"]["chirp_mass"] == pytest.approx(
+        [4, 40]
+    )
+    assert narrow.log_bsn - wide.log_bsn == pytest.approx(np.log((40**2 - 4**2) / (10**2 - 8**2)), abs=0.25)
+
+
+@pytest.mark.parametrize("preset", ["online", "full"])
+def test_a_bound_on_spin_is_kept_though_the_signal_needs_more(preset):
+    fast = Template(35, 30, spin1z=0.9, spin2z=0.9, f_low=25, f_high=400)
+    found = localize(
+        simulate(fast, ("H1", "L1"), snr=20, seed=1, rate=1024)[0], with_ranges(preset, {"max_spin": 0.5})
+    )
+    for body in "12":
+        assert (
+            np.linalg.norm(
+                [found.samples.get(f"spin{body}{x}", 0 * found.samples["mass1"]) for x in "xyz"], axis=0
+            ).max()
+            < 0.5
+        )
+    assert any("model.max_spin" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize(
+    "ranges", [{"mass1": (5, 10), "mass2": (20, 30)}, {"mass_ratio": (0.5, 2)}, {"mass1": (9,)}]
+)
+def test_impossible_ranges_are_refused(ranges):
+    with pytest.raises(InputError, match="mass"):
+        localize(simulate(Template(33, 21), ("H1",), seed=1)[0], with_ranges(**ranges))

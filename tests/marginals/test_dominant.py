@@ -5,16 +5,20 @@ import pytest
 
 from fastsky.core.event import Template
 from fastsky.core.notices import collect_warnings
-from fastsky.dsp import panels
+from fastsky.dsp.panels import Panels
+from fastsky.dsp.timegrid import TimeGrid
+from fastsky.likelihood.overlaps import correlate
+from fastsky.marginals.build import sample_posterior
 from fastsky.marginals.dominant import MarginalModel
-from fastsky.marginals.intrinsic.prior import NAMES, MassPrior
-from fastsky.marginals.intrinsic.refine import refine
+from fastsky.marginals.intrinsic import setup
 from fastsky.pipeline import localize
 from fastsky.sampler.chains import sample, survey
 from fastsky.sampler.importance import effective_count, thin
 from fastsky.sampler.problem import Problem
-from fastsky.settings.model import ModelSettings
+from fastsky.search.signal import search
+from fastsky.settings.prior import PriorSettings
 from fastsky.simulation.injection import simulate
+from fastsky.waveforms.generate import face_on
 from tests.helpers.curves import (
     BLACK_HOLES,
     EVERYTHING,
@@ -24,6 +28,7 @@ from tests.helpers.curves import (
     conditioned,
     likelihood_errors,
     settings_with,
+    with_curves,
 )
 
 
@@ -33,7 +38,7 @@ from tests.helpers.curves import (
         (BLACK_HOLES, ("calibration",)),
         (BLACK_HOLES, ("psd",)),
         (replace(BLACK_HOLES, approximant="IMRPhenomD"), ("intrinsic",)),
-        (Template(7, 11, spin2z=0.5, f_low=25), EVERYTHING),
+        (Template(11, 7, spin1z=0.5, f_low=25), EVERYTHING),
         (NEUTRON_STARS, EVERYTHING),
         (replace(NEUTRON_STARS, approximant="TaylorF2"), ("intrinsic",)),
         (MIXED, EVERYTHING),
@@ -46,71 +51,59 @@ def test_the_fast_likelihood_is_the_direct_one_at_snr_25(template, marginalize):
 
 
 def test_an_expansion_that_is_too_short_is_widened(monkeypatch):
-    monkeypatch.setattr(panels.Panels.over.__func__, "__defaults__", (8,))  # the ratio
+    monkeypatch.setattr(setup, "_PANEL_RATIO", 8)
     data = conditioned(BLACK_HOLES, 25, seed=1)
     settings = settings_with(marginalize=("intrinsic",), realisations=256)
-    assert len(MarginalModel(data, {}, settings).curves.panels.edges) > len(
-        panels.Panels.over(data.band).edges
-    )
+    terms = with_curves(data, settings)[0].model["intrinsic"]["terms"]
+    assert terms > len(Panels.over(data.band, 8).frequencies)
     assert np.abs(likelihood_errors(data, settings)).max() < 0.1
 
 
-def uniform_points(prior, count, rng, low, high):
-    """Draws that are flat in the masses and spins within a box, as points, by way of templates."""
-    rows = rng.uniform(low, high, (count, 4))
-    templates = (
-        replace(prior.template, **dict(zip(NAMES, row, strict=True))) for row in rows[rows[:, 0] > rows[:, 1]]
-    )
-    points = np.array([prior.point_of(template) for template in templates])
-    return points[prior.holds(points)], np.prod(np.subtract(high, low)) / count
-
-
-def test_the_mass_prior_is_flat_and_normalised():
-    prior, rng = MassPrior.around(BLACK_HOLES, ModelSettings(min_mass_ratio=0.3)), np.random.default_rng(0)
-    flat, volume = uniform_points(prior, 30_000, rng, [8, 4, -0.99, -0.99], [70, 36, 0.99, 0.99])
-    assert len(flat) * volume == pytest.approx(prior.volume, rel=0.03)
-    low, high = np.array([1.9, 0, -1.2, -1]), np.array([3.5, 0.6, 1.2, 1])
-    points = rng.uniform(low, high, (400_000, 4))
-    points = points[prior.holds(points)]
-    weights = np.exp(prior.log_density(points)) * np.prod(high - low) / 400_000
-    assert weights.sum() == pytest.approx(1, abs=0.01)
-    np.testing.assert_allclose(weights @ points**2, np.mean(flat**2, axis=0), rtol=0.04)
-
-
 @pytest.mark.parametrize(
-    ("template", "bounds", "box"),
+    ("template", "ranges"),
     [
-        (HEAVY, {"min_mass_ratio": 0.2}, ([39, 18, -0.99, -0.99], [380, 160, 0.99, 0.99])),
-        (
-            Template(14, 9, f_low=30),
-            {"min_mass_ratio": 0.3, "chirp_mass_factor": 1.03, "max_spin": 0.4},
-            ([10.8, 6.1, -0.4, -0.4], [22.2, 11.6, 0.4, 0.4]),
-        ),
+        (replace(HEAVY, f_high=120), {"mass1": (50, 160), "mass2": (30, 110)}),
+        (Template(20, 12, f_low=40, f_high=200), {"mass1": (17, 25), "mass2": (9.5, 14)}),
     ],
 )
-def test_the_adaptive_draws_agree_with_brute_force(template, bounds, box):
-    settings = settings_with(marginalize=("intrinsic",), **bounds)
-    fit = MarginalModel(conditioned(template, 10, ("H1", "L1"), seed=1), {}, settings).masses
-    draws, prior = fit.draws, fit.surrogate.heterodyne.prior
-    points, _ = uniform_points(prior, 40_000, np.random.default_rng(0), *box)
-    likelihood = np.exp(fit.surrogate.log_likelihood(points))
-    assert effective_count(likelihood) > 100
-    evidence = np.logaddexp.reduce(draws.log_prior + draws.log_likelihood)
-    assert evidence == pytest.approx(np.log(likelihood.mean()), abs=0.25)
-    mean = np.average(points, 0, likelihood)
-    spread = np.sqrt(np.average((points - mean) ** 2, 0, likelihood))
-    np.testing.assert_allclose((draws.weights @ draws.points - mean) / spread, 0, atol=0.25)
-    np.testing.assert_allclose(np.sqrt(draws.weights @ (draws.points - mean) ** 2), spread, rtol=0.2)
+def test_the_adaptive_draws_agree_with_plain_draws_from_the_prior(template, ranges):
+    """Those have LAL's waveform on every frequency, their own time zero, and no importance weights."""
+    data, rng = conditioned(template, 10, ("H1", "L1"), seed=1, rate=512), np.random.default_rng(0)
+    prior = PriorSettings(max_distance=20_000, **ranges)
+    settings = replace(settings_with(marginalize=("intrinsic",), max_spin=0.3), prior=prior)
+    chains, _ = sample_posterior(data, {}, settings)
+    target = chains.problem.target
+
+    rows = rng.uniform(*np.transpose([*ranges.values(), (-0.3, 0.3), (-0.3, 0.3)]), (3000, 4))
+    rows, names = rows[rows[:, 0] > rows[:, 1]], ("mass1", "mass2", "spin1z", "spin2z")
+    basis = np.array(
+        [face_on(replace(data.template, **dict(zip(names, row, strict=True))), data.band) for row in rows]
+    )
+    grid = TimeGrid.covering(target.plain.window, target.step)
+    plain = replace(
+        target.plain,
+        series=correlate(data, basis, grid).swapaxes(0, 1)[..., None],
+        gram=(np.abs(basis) ** 2 @ data.weights.T)[..., None, None] + 0j,
+        start=grid.start,
+        step=grid.step,
+        log_prior=np.full(len(rows), -np.log(len(rows))),
+    )
+    wanted = survey(plain, prior, settings.sampler, 50_000)
+    assert effective_count(wanted.realisation_weights) > 200
+    assert chains.tally.log_evidence == pytest.approx(wanted.log_evidence, abs=0.25)
+    mean = wanted.realisation_weights @ rows
+    spread = np.sqrt(wanted.realisation_weights @ (rows - mean) ** 2)
+    found = (np.column_stack([target.parameters[name] for name in names]) - mean) / spread
+    np.testing.assert_allclose(chains.tally.realisation @ found, 0, atol=0.25)
+    np.testing.assert_allclose(np.sqrt(chains.tally.realisation @ found**2), 1, rtol=0.2)
 
 
 @pytest.mark.parametrize("snr", [9, 60])
 def test_the_evidence_along_a_long_ridge_does_not_depend_on_the_seed(snr):
-    data, evidences = refine(conditioned(NEUTRON_STARS, snr, ("H1", "L1"), seed=1), settings_with()), []
-    for seed in range(3):
-        settings = settings_with(seed=seed, marginalize=("intrinsic",), realisations=512)
-        target = MarginalModel(data, {}, settings).target()
-        evidences.append(survey(target, settings.prior, settings.sampler).log_evidence)
-    assert np.ptp(evidences) < 0.3
+    data = conditioned(NEUTRON_STARS, snr, ("H1", "L1"), seed=1)
+    fit = search(data, settings_with())
+    each = (settings_with(seed=seed, marginalize=("intrinsic",)) for seed in range(3))
+    assert np.ptp([sample_posterior(data, {}, one, fit)[0].tally.log_evidence for one in each]) < 0.3
 
 
 def test_fitted_calibration_draws_give_the_evidence_of_draws_from_the_prior():
@@ -120,7 +113,7 @@ def test_fitted_calibration_draws_give_the_evidence_of_draws_from_the_prior():
     blind = replace(
         fitted,
         calibration=np.random.default_rng(0).standard_normal(fitted.calibration.shape),
-        log_prior=np.full(2048, -np.log(2048)),
+        log_weight=np.zeros(2048),
     )
     fitted, blind = (
         survey(model.target_of(one), settings.prior, settings.sampler, 50_000) for one in (fitted, blind)
@@ -179,6 +172,6 @@ def test_everything_at_once_is_seeded_and_gives_masses_and_spins():
     first, second = localize(event, settings), localize(event, settings)
     np.testing.assert_array_equal(first.skymap.probdensity, second.skymap.probdensity)
     assert not first.warnings and all(name in first.model["name"] for name in EVERYTHING)
-    for name in NAMES:
+    for name in ("mass1", "mass2", "spin1z", "spin2z"):
         low, high = np.quantile(first.samples[name], [0.005, 0.995])
         assert low < getattr(BLACK_HOLES, name) < high

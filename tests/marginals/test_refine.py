@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fastsky.binaries.waveforms import heavier_first
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.likelihood.overlaps import matched_filter
-from fastsky.marginals.intrinsic.refine import refine
 from fastsky.models.best_fit import best_fit
 from fastsky.pipeline import localize
 from fastsky.simulation.injection import simulate
@@ -19,22 +19,23 @@ from tests.helpers.curves import (
     conditioned,
     detuned,
     network_snr,
+    refine,
     settings_with,
 )
 
 
 @pytest.mark.parametrize("seed", [1, 3])
 @pytest.mark.parametrize(
-    "template", [NEUTRON_STARS, MIXED, replace(BLACK_HOLES, approximant="IMRPhenomD"), Template(50, 60)]
+    "template", [NEUTRON_STARS, MIXED, replace(BLACK_HOLES, approximant="IMRPhenomD"), Template(60, 50)]
 )
 def test_a_template_that_loses_15_percent_regains_the_true_snr(template, seed):
     data = conditioned(template, 18, ("H1", "L1"), seed=seed)
-    poor = replace(data, template=detuned(data, seed))
+    poor = replace(data, template=heavier_first(detuned(data, seed)))
     refined = refine(poor, settings_with())
     assert network_snr(poor) < 0.93 * network_snr(data)
     assert network_snr(refined) >= network_snr(data)
     assert refined.template.approximant == template.approximant
-    assert (refined.template.mass1 >= refined.template.mass2) == (poor.template.mass1 >= poor.template.mass2)
+    assert refined.template.mass1 >= refined.template.mass2
 
 
 def test_without_noise_the_truth_is_kept():

@@ -16,7 +16,6 @@ from fastsky.marginals import modes
 from fastsky.marginals.build import build_target
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
-from fastsky.marginals.full.population import Population
 from fastsky.marginals.pooling import enough_realisations
 from fastsky.models.mode_model import ModeModel
 from fastsky.models.modes import fit_basis
@@ -26,6 +25,7 @@ from fastsky.sampler.draws import posterior_samples
 from fastsky.sampler.estimate import estimate
 from fastsky.sampler.problem import Problem
 from fastsky.simulation.injection import simulate
+from tests.helpers.curves import with_curves
 
 HARMONICS = Template(40, 8, approximant="IMRPhenomXHM")
 PRECESSING = Template(24, 6, spin1x=0.6)
@@ -109,18 +109,16 @@ def test_combinations_match_the_direct_likelihood(template, marginalize, monkeyp
     drawn, draw = [], CurveFit.draw
     monkeypatch.setattr(CurveFit, "draw", lambda *given: drawn.append(draw(*given)) or drawn[-1])
     monkeypatch.setattr(modes, "enough_realisations", lambda batch, *_: batch())
-    populations, finish = [], Population.target
-    monkeypatch.setattr(Population, "target", lambda self: populations.append(self) or finish(self))
     event, truth = observed(template)
     data = condition(event, settings().conditioning)
-    target, _ = build_target(
-        data, {}, settings(marginalize=marginalize, realisations=128, effective_draws=50)
-    )
+    options = settings(marginalize=marginalize, realisations=128, effective_draws=50)
+    if "intrinsic" in marginalize:
+        target, curves = with_curves(data, options)
+        chosen = np.argsort(-survey(target, options.prior, options.sampler).log_weights)[:600:20]
+    else:
+        target = build_target(data, {}, options)
+        curves, chosen = Curves.joined(drawn), np.arange(0, 128, 9)
     assert f"marginalised over {', '.join(marginalize)}" in target.model["name"]
-    curves, chosen = Curves.joined(drawn), np.arange(0, 128, 9)
-    if populations:
-        curves = curves.take(populations[-1]._pool.members // 2)
-        chosen = np.argsort(-survey(target, settings().prior, settings().sampler).log_weights)[:600:20]
     gain, scale = curves.gain(data.band.frequencies), curves.scale(data.band.frequencies)
     best = -np.inf
     for index in chosen:
@@ -208,6 +206,7 @@ def test_the_plain_model_imports_no_other():
     script = """
 import sys, fastsky
 from fastsky.simulation.injection import simulate
+from tests.helpers.curves import with_curves
 fastsky.localize(simulate(fastsky.Template(30, 30), ("H1",))[0])
 print(*sorted(name[8:] for name in sys.modules if name.startswith(("fastsky.models.", "fastsky.marginals."))))
 """

@@ -18,7 +18,8 @@ from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import COUNT, WEIGHT, Sums
 from fastsky.sampler.problem import Problem, _norms
 from fastsky.sampler.threefry import threefry
-from fastsky.sampler.twin_orientation import try_dominant, try_harmonics
+from fastsky.sampler.twin_harmonics import try_harmonics
+from fastsky.sampler.twin_orientation import try_dominant
 from fastsky.settings.conditioning import ConditioningSettings
 from fastsky.settings.prior import PriorSettings
 from fastsky.settings.sampler import SamplerSettings
@@ -42,6 +43,11 @@ def mixed_target(orders, realisations):
     return replace(plain, series=series, gram=gram, orders=orders, log_prior=rng.normal(size=realisations))
 
 
+def loud_harmonics():
+    target = mixed_target((1, 2, 3, 4), 40)
+    return replace(target, series=target.series * (60 / Problem.of(target, PriorSettings()).snr))
+
+
 def test_threefry_gives_the_published_words():
     zero = np.zeros(1, np.uint32)
     assert [int(word[0]) for word in threefry(0, zero, zero)] == [0x9D1C5EC6, 0x8BD50731]
@@ -60,8 +66,9 @@ def test_the_kernel_was_compiled():
         lambda: mixed_target((), 40),
         lambda: mixed_target((2,), 40),
         lambda: mixed_target((1, 2, 3, 4), 40),
+        lambda: loud_harmonics(),
     ],
-    ids=["plain", "loud", "realisations", "precession", "harmonics"],
+    ids=["plain", "loud", "realisations", "precession", "harmonics", "loud harmonics"],
 )
 def test_compiled_kernel_takes_the_twins_steps(name, make):
     if name not in compiled.available():
@@ -110,8 +117,8 @@ def test_dominant_tries_integrate_over_orientation(cosine, detectors, snr):
     assert weights.std() < 1.5  # and efficiently
 
 
-@pytest.mark.parametrize("orders", [(2,), (1, 2, 3)])
-def test_view_tries_integrate_over_polarisation_and_phase(orders):
+@pytest.mark.parametrize(("orders", "loudness"), [((2,), 12), ((1, 2, 3), 12), ((1, 2, 3), 60)])
+def test_view_tries_integrate_over_polarisation_and_phase(orders, loudness):
     rng = np.random.default_rng(4)
     size = np.repeat([1 if order == 2 else 0.25 for order in orders], 2)[:, None]
     basis = size * (rng.normal(size=(2, len(size), 50, 2)) @ [0.1, 0.1j])  # (detector, basis, frequency)
@@ -122,7 +129,7 @@ def test_view_tries_integrate_over_polarisation_and_phase(orders):
         turns = np.repeat(np.exp(1j * phase[..., None, None] * orders), 2, axis=-1)
         return turns * np.tile(np.concatenate([turned.real, turned.imag], axis=-1), len(orders))
 
-    data = 12 * np.einsum("dk,dkf->df", coefficients(np.array(0.4), np.array(1.0)), basis)
+    data = loudness * np.einsum("dk,dkf->df", coefficients(np.array(0.4), np.array(1.0)), basis)
     series, gram = np.einsum("df,dkf->dk", data, basis.conj()), basis.conj() @ basis.swapaxes(1, 2)
     grid = coefficients(np.arange(300)[:, None] * np.pi / 300, np.arange(600) * np.pi / 300)
     overlap = np.einsum("pgdk,dk->pg", grid.conj(), series)
@@ -131,10 +138,11 @@ def test_view_tries_integrate_over_polarisation_and_phase(orders):
     expected = special.logsumexp(snr**2 / 2, b=1 / snr.size)
 
     norms = _norms(gram[None], len(orders))[0].view(np.complex64)
-    tries = try_harmonics(*repeated(antenna, series, norms, count=30_000))
+    *arrays, words = repeated(antenna, series, norms, count=30_000)
+    tries = try_harmonics(*arrays, loudness > 50, words)
     weights = (np.exp(np.maximum(tries.snr, 0) ** 2 / 2 - expected) / tries.density).sum(axis=0)
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)) + 1e-3)
-    assert weights.std() < 3
+    assert weights.std() < 1.5
 
 
 def test_falling_back_to_numpy_is_announced(monkeypatch):

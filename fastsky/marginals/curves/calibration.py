@@ -11,7 +11,7 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Envelope
 from fastsky.core.notices import log, warn
 from fastsky.core.records import record
-from fastsky.dsp.panels import MOST_NODES, TERMS, Panels, phasor
+from fastsky.dsp.panels import MOST_NODES, TERMS, Panels, phasor, without_extrinsic
 from fastsky.marginals.curves.gaussian_process import GaussianProcess
 from fastsky.settings.model import ModelSettings
 
@@ -139,19 +139,10 @@ class CalibrationFit:
             precision.append(np.eye(prior.size) + ((slopes[-1] * weight) @ slopes[-1].conj().T).real)
         return cls(np.array(slopes), np.array(precision))
 
-    def solve(self, residual: Complexes) -> tuple[Reals, Reals]:
-        """The mean (draw, detector, coefficient), and what it adds to ln L: (draw,).
+    def solve(self, residual: Complexes) -> Reals:
+        """The mean: (draw, detector, coefficient).
 
         `residual` is weights x (d - h) conj(h) at the nodes: (detector, draw, node).
         """
         gradient = (residual @ self.slopes.conj().swapaxes(1, 2)).real
-        mean = gradient @ np.linalg.inv(self.precision)
-        return mean.swapaxes(0, 1), 0.5 * (gradient * mean).sum(axis=(0, 2))
-
-
-def without_extrinsic(slopes: Complexes, frequencies: Reals, power: Reals) -> Complexes:
-    """Derivatives of ln h (k, node), less what a change of amplitude, phase or time can mimic."""
-    share = (power + 1e-300) / (power + 1e-300).sum()
-    offset = frequencies - share @ frequencies
-    centred = slopes - (slopes @ share)[:, None]
-    return centred - 1j * np.outer(centred.imag @ (share * offset) / (share @ offset**2), offset)
+        return (gradient @ np.linalg.inv(self.precision)).swapaxes(0, 1)

@@ -49,25 +49,24 @@ class CurveFit:
         power = panels.compress(data.weights * square)
         residual = panels.compress(data.weights * data.strain * signal.conj()) - power
         calibration = CalibrationFit.around(priors.calibration, panels.frequencies, power)
-        mean = calibration.solve(residual[:, None])[0]
+        mean = calibration.solve(residual[:, None])
         return cls(priors, data, panels, details, spectrum, calibration, mean)
 
     def on(self, panels: Panels, power: Reals) -> Self:
-        """The fit on finer panels, where the signal has this share of SNR^2: (detector, node)."""
-        prior = self.priors.calibration
-        calibration = CalibrationFit.around(prior, panels.frequencies, power) if prior else None
+        """The fit on finer panels, for a signal with this share of SNR^2: (detector, frequency)."""
+        assert self.priors.calibration
+        calibration = CalibrationFit.around(
+            self.priors.calibration, panels.frequencies, panels.compress(power)
+        )
         return replace(self, panels=panels, calibration=calibration)
 
-    def draw(self, count: int, rng: np.random.Generator, calibration_mean: Reals | None = None) -> Curves:
-        """Realisations whose shares of the prior add up to one on average. Each may have its own mean."""
-        log_prior = np.full(count, -np.log(count))
+    def draw(self, count: int, rng: np.random.Generator) -> Curves:
+        log_weight: Reals = np.zeros(count)
         calibration = spectrum = log_noise = None
-        mean = self.calibration_mean if calibration_mean is None else calibration_mean
-        if self.calibration and mean is not None:
-            mean = np.broadcast_to(mean, (count, *mean.shape[1:]))
-            calibration, log_share = draw_coefficients(mean, self.calibration.precision, rng)
-            log_prior += log_share
+        if self.calibration and self.calibration_mean is not None:
+            mean = np.broadcast_to(self.calibration_mean, (count, *self.calibration_mean.shape[1:]))
+            calibration, log_weight = draw_coefficients(mean, self.calibration.precision, rng)
         if self.spectrum:
             spectrum, log_share, log_noise = self.spectrum.draw(count, rng)
-            log_prior += log_share
-        return Curves(self.priors, self.panels, log_prior, calibration, spectrum, log_noise)
+            log_weight = log_weight + log_share
+        return Curves(self.priors, log_weight, calibration, spectrum, log_noise)

@@ -1,4 +1,4 @@
-"""Joint realisations of calibration, noise spectrum, masses and spins, and their overlaps with the data."""
+"""Joint realisations of calibration and noise spectrum, and their overlaps with the data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -50,22 +50,25 @@ class Curves:
     """Realisations of whatever is marginalised. What is held fixed is None."""
 
     priors: CurvePriors
-    panels: Panels
-    log_prior: Reals  # prior over draw density over count: (realisation,)
+    log_weight: Reals  # ln of prior over draw density: (realisation,)
     calibration: Reals | None = None  # (realisation, detector, coefficient)
     spectrum: Reals | None = None  # (realisation, detector, coefficient)
     log_noise: Reals | None = None  # (realisation,)
-    masses: Reals | None = None  # mass1, mass2, spin1z, spin2z: (realisation, 4)
-    shapes: Complexes | None = None  # h(f) exp(-2 pi i f time_shift) / carrier: (realisation, node)
-    time_shift: Reals | None = None  # (realisation,), seconds
 
     def __len__(self) -> int:
-        return len(self.log_prior)
+        return len(self.log_weight)
 
     @property
-    def log_weight(self) -> Reals:
-        """Prior over draw density, for draws that each go with one draw of something else: (realisation,)."""
-        return self.log_prior + np.log(len(self))
+    def log_prior(self) -> Reals:
+        """Each one's share of the prior. They add up to one on average: (realisation,)."""
+        return self.log_weight - np.log(len(self))
+
+    def recalibrated(self, steps: Reals) -> Self:
+        """As if each one's calibration had been drawn about a mean that is further by its step."""
+        assert self.calibration is not None
+        moved = self.calibration + steps
+        change = (self.calibration**2 - moved**2).sum(axis=(1, 2)) / 2
+        return replace(self, calibration=moved, log_weight=self.log_weight + change)
 
     def gain(self, frequencies: Reals) -> Complexes:
         """The factor on the signal: (realisation, detector, frequency), or ones that broadcast to that."""
@@ -89,7 +92,6 @@ class Curves:
         return replace(parts[0], **arrays)
 
     def take(self, index: Integers | slice) -> Self:
-        """These realisations, each with the share of the prior that it has now."""
         taken: dict[str, Any] = {
             name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)
         }
@@ -115,18 +117,15 @@ class NodeOverlaps:
             gram[:, j:, j] = gram[:, j, j:].conj()
         return cls(series, gram)
 
-    def contract(self, curves: Curves) -> tuple[Complexes, Complexes]:
+    def contract(self, curves: Curves, frequencies: Reals) -> tuple[Complexes, Complexes]:
         """C(t) (realisation, detector, time, basis) and the Gram matrices (realisation, detector, j, k)."""
         detectors, size, _, times = self.series.shape
         series = np.empty((len(curves), detectors, times, size), np.complex64)
         gram = np.empty((len(curves), detectors, size, size), complex)
-        frequencies = curves.panels.frequencies
         for first in range(0, len(curves), _CHUNK):
             rows = slice(first, first + _CHUNK)
             some = curves.take(rows)
             gain, scale = some.gain(frequencies), some.scale(frequencies)
-            if some.shapes is not None:
-                gain = gain * some.shapes[:, None]
             linear = (gain.conj() * scale).astype(np.complex64).swapaxes(0, 1)
             square = ((gain.real**2 + gain.imag**2) * scale).swapaxes(0, 1)
             series[rows] = (linear[:, None] @ self.series).transpose(2, 0, 3, 1)

@@ -1,1 +1,1 @@
-"""Masses and spins: their prior, their best fit, and importance sampling of them."""
+"""Integrating over masses and spins by importance sampling. docs/reference/sampler.md has the method."""

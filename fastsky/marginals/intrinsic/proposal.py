@@ -1,113 +1,221 @@
-"""A Gaussian component of the proposal for masses and spins, bent to follow the posterior's ridge."""
+"""A Gaussian mixture fitted to weighted points, in coordinates that straighten their ridge.
+
+The coordinates between 0 and 1 are mapped so that their prior is a standard normal, which a Gaussian follows
+exactly wherever the data say nothing. From the other two, a polynomial in the rest is taken away. A share of
+the draws comes from all over the prior, so that nothing is ruled out.
+"""
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Self
 
 import numpy as np
 
+from fastsky.binaries.prior import (
+    ASYMMETRY,
+    AZIMUTH,
+    CHIRP,
+    COSINE,
+    PLANE1,
+    SPIN_TERM,
+    TWIST,
+    BinaryPrior,
+    stretch,
+)
 from fastsky.core.arrays import Reals
 from fastsky.core.records import record
-from fastsky.marginals.intrinsic.prior import MassPrior, stretch
-from fastsky.marginals.intrinsic.relative_binning import Heterodyne
+from fastsky.sampler.importance import effective_count, normalised, systematic, tempered
 
-_OTHERS = [0, 2, 3]  # the coordinates besides the asymmetry
-_TRIES = 16  # draws for each one wanted: those outside the prior cost no waveform
+# These decide only how many draws count, and not what they converge to.
+_FITTED = 300  # points for each dimension, at most, that a fit looks at
+_PER_COMPONENT, _MOST_COMPONENTS = 10, 10  # effective points for each dimension
+_SHRINKAGE = 8.0  # effective points' worth of the components' mean covariance in each one
+_ITERATIONS = 10
+_POWER = 0.85  # each component follows the likelihood to this power, so that its tails are the heavier
+_WINGS = ((0.1, 0.5), (0.03, 0.15))  # the share and the power of each component that spans the whole cloud
+_LEAST_BROAD = 0.02
+_HEAVY, _MOST_HEAVY = 0.008, 6  # a point with this share of the weight gets its own component
+FIT_TO = 16  # effective points for each dimension, to which the weights are tempered
 
 
 @record
-class Quadratic:
-    """ln L near a point, in the prior's coordinates but with the stretch for the asymmetry."""
+class Chart:
+    """A change of coordinates."""
 
-    point: Reals  # (4,), with the asymmetry itself
-    gradient: Reals  # (4,)
-    fisher: Reals  # (4, 4)
-    snr: float
+    prior: BinaryPrior
+    cuts: Reals  # where each bounded coordinate starts: an angle's is opposite its mean
+    centre: Reals  # of the variables that the polynomials take: (variable,)
+    scale: Reals
+    ridges: tuple[Reals, Reals]  # the polynomials of the spin term and of ln chirp mass
 
     @classmethod
-    def at(cls, point: Reals, heterodyne: Heterodyne, loose: np.ndarray | None = None) -> Self:
-        """`loose` holds further derivatives of ln h (k, node), of standard normal unknowns to sum over."""
-        point, slopes, power, residual = heterodyne.derivatives(point)
-        if loose is not None:
-            slopes = np.concatenate([slopes, loose])
-        gradient, fisher = (slopes.conj() @ residual).real, ((slopes * power) @ slopes.conj().T).real
-        coupling = fisher[:4, 4:] @ np.linalg.inv(fisher[4:, 4:] + np.eye(len(fisher) - 4))
+    def fit(cls, prior: BinaryPrior, points: Reals, weights: Reals) -> Self:
+        cuts = np.zeros(points.shape[1])
+        for angle in {AZIMUTH, TWIST} & set(range(len(cuts))):
+            cuts[angle] = np.angle(-weights @ np.exp(2j * np.pi * points[:, angle])) / (2 * np.pi)
+        variables = _variables(prior, points)
+        centre = weights @ variables
+        scale = np.sqrt(weights @ (variables - centre) ** 2) + 1e-9
+        ridges = []
+        for column in (SPIN_TERM, CHIRP):
+            terms = _terms((variables - centre) / scale, column)
+            weighted = terms.T * weights
+            damping = 1e-6 * np.diag(np.arange(terms.shape[1]) > 0)
+            ridges.append(np.linalg.solve(weighted @ terms + damping, weighted @ points[:, column]))
+        return cls(prior, cuts[ASYMMETRY:], centre, scale, (ridges[0], ridges[1]))
+
+    def forward(self, points: Reals) -> tuple[Reals, Reals]:
+        """The new coordinates (point, dimension), and ln of the Jacobian's determinant: (point,)."""
+        normal = np.interp((points[:, ASYMMETRY:] - self.cuts) % 1, *_normal_quantiles())
+        thin = [points[:, column] - self._ridge(points, column) for column in (CHIRP, SPIN_TERM)]
+        return np.column_stack([*thin, normal]), 0.5 * (normal**2 + math.log(2 * math.pi)).sum(axis=1)
+
+    def backward(self, values: Reals) -> Reals:
+        points = values.copy()
+        points[:, ASYMMETRY:] = (np.interp(values[:, ASYMMETRY:], *_normal_quantiles()[::-1]) + self.cuts) % 1
+        for column in (SPIN_TERM, CHIRP):
+            points[:, column] += self._ridge(points, column)
+        return points
+
+    def _ridge(self, points: Reals, column: int) -> Reals:
+        variables = (_variables(self.prior, points) - self.centre) / self.scale
+        return _terms(variables, column) @ self.ridges[column == CHIRP]
+
+
+def _variables(prior: BinaryPrior, points: Reals) -> Reals:
+    """What the inspiral's phase depends on, with the spin term last."""
+    others = [column for column in (COSINE, PLANE1) if column < points.shape[1]]
+    return np.column_stack([stretch(prior.asymmetry_at(points)), points[:, others], points[:, SPIN_TERM]])
+
+
+def _terms(variables: Reals, column: int) -> Reals:
+    """A quadratic's terms. Beyond the cloud it goes on straight."""
+    variables = variables if column == CHIRP else variables[:, :-1]
+    near = np.clip(variables, -3, 3)
+    products = [near[:, k:] * near[:, k : k + 1] for k in range(near.shape[1])]
+    return np.column_stack([np.ones(len(variables)), variables, *products])
+
+
+@cache
+def _normal_quantiles() -> tuple[Reals, Reals]:
+    values = np.linspace(-6, 6, 2001)
+    return np.array([0.5 * math.erfc(-value / math.sqrt(2)) for value in values.tolist()]), values
+
+
+@record
+class Mixture:
+    chart: Chart
+    shares: Reals  # they sum to less than 1, and the rest is the prior's broad draws: (component,)
+    means: Reals  # (component, dimension)
+    covariances: Reals  # (component, dimension, dimension)
+
+    @classmethod
+    def fit(
+        cls,
+        prior: BinaryPrior,
+        points: Reals,
+        log_weights: Reals,
+        rng: np.random.Generator,
+        broad: float = 0.0,
+    ) -> Self:
+        """By expectation maximisation, with as many components as the weights can support.
+
+        While a few points hold most of the weight, it is fitted to tempered weights, and each of those points
+        gets a component of its own: it may be all that has been seen of another peak.
+        """
+        dimensions, untempered = points.shape[1], normalised(log_weights)
+        heavy = np.argsort(-untempered)[:_MOST_HEAVY]
+        heavy = heavy[untempered[heavy] > _HEAVY]
+        lone, lone_shares = points[heavy], np.minimum(2 * untempered[heavy], 0.25 / max(len(heavy), 2))
+        weights = tempered(log_weights, min(FIT_TO * dimensions, len(points) / 4))
+        effective = effective_count(weights)
+        chosen = systematic(weights / weights.sum(), _FITTED * dimensions, rng)
+        index, copies = np.unique(chosen, return_counts=True)
+        points, weights = points[index], copies / len(chosen)
+        chart = Chart.fit(prior, points, weights)
+        values = chart.forward(points)[0]
+        mean, whole = weights @ values, np.cov(values.T, aweights=weights, bias=True)
+        whole += 1e-6 * np.diag(np.diag(whole)) + 1e-18 * np.eye(dimensions)
+        count = int(np.clip(effective // (_PER_COMPONENT * dimensions) + 1, 2, _MOST_COMPONENTS))
+        shares, means = np.full(count, 1 / count), values[rng.choice(len(values), count, p=weights)]
+        covariances = np.tile(whole, (count, 1, 1))
+        for _ in range(_ITERATIONS):
+            parts = _log_parts(values, shares, means, covariances)
+            parts = np.exp(parts - parts.max(axis=0))
+            parts *= weights / parts.sum(axis=0)
+            shares = parts.sum(axis=1) + 1e-12
+            means = parts @ values / shares[:, None]
+            offsets = values - means[:, None]
+            scatter = (offsets.swapaxes(1, 2) * parts[:, None]) @ offsets
+            usual = scatter.sum(axis=0) + 1e-3 * whole
+            covariances = (effective * scatter + _SHRINKAGE * usual) / (effective * shares + _SHRINKAGE)[
+                :, None, None
+            ]
+        wings, powers = np.transpose(_WINGS)
+        scale = (1 - max(broad, _LEAST_BROAD)) / (1 + wings.sum() + lone_shares.sum())
         return cls(
-            point,
-            gradient[:4] - coupling @ gradient[4:],
-            fisher[:4, :4] - coupling @ fisher[4:, :4],
-            math.sqrt(power.sum()),
+            chart,
+            np.concatenate([shares / shares.sum(), wings, lone_shares]) * scale,
+            np.vstack([means, np.tile(mean, (len(wings), 1)), chart.forward(lone)[0]]),
+            np.array(
+                [
+                    *_widened(covariances, _POWER),
+                    *(_widened(whole, each) for each in powers),
+                    *[usual / 2] * len(lone),
+                ]
+            ),
         )
 
+    def sharpened(self, power: float) -> Self:
+        """As if the likelihood were raised to this power: only what the data measure shrinks."""
+        shares = self.shares / self.shares.sum()
+        offsets = self.means - (mean := shares @ self.means)
+        root = np.linalg.cholesky(np.tensordot(shares, self.covariances, 1) + (offsets.T * shares) @ offsets)
+        unmeasured, axes = np.linalg.eigh(root[ASYMMETRY:].T @ root[ASYMMETRY:])
+        factors = (1 + (power - 1) * np.maximum(1 - unmeasured, 0)) ** -0.5
+        shrink = root @ (axes * factors) @ axes.T @ np.linalg.inv(root)
+        return replace(
+            self, means=mean + offsets @ shrink.T, covariances=shrink @ self.covariances @ shrink.T
+        )
 
-@record
-class MixtureComponent:
-    """The asymmetry is a normal folded at equal masses; the others are normal about a line in the stretch."""
+    def draw(self, count: int, rng: np.random.Generator) -> Reals:
+        """Points (point, dimension), some of which may lie outside the prior."""
+        part = np.searchsorted(np.cumsum(self.shares), rng.random(count))
+        broad, part = part == len(self.shares), part % len(self.shares)
+        unit = rng.standard_normal((count, self.means.shape[1], 1))
+        points = self.chart.backward(
+            self.means[part] + (np.linalg.cholesky(self.covariances)[part] @ unit)[..., 0]
+        )
+        points[broad] = self.chart.prior.broad_draws(int(broad.sum()), rng)
+        return points
 
-    centre: Reals  # (4,)
-    width: float  # of the asymmetry
-    slope: Reals  # of the others with the stretch: (3,)
-    root: Reals  # of their precision, lower triangular: (3, 3)
+    def within_prior(self, count: int, rng: np.random.Generator) -> tuple[Reals, int]:
+        """This many points within the prior, and how many draws that took. The others cost no waveform."""
+        points, inside = np.empty((0, self.means.shape[1])), np.empty(0, int)
+        while len(inside) <= count:  # stopping just short of the next success keeps their share unbiased
+            points = np.vstack([points, self.draw(len(points) + math.ceil(1.4 * count) + 8, rng)])
+            inside = np.flatnonzero(np.isfinite(self.chart.prior.log_density(points)))
+        return points[inside[:count]], int(inside[count])
 
-    @classmethod
-    def of(
-        cls,
-        model: Quadratic,
-        prior: MassPrior,
-        sharpness: float,
-        reach: float,
-        climb: float,
-        max_spins: tuple[float, float] | None = None,
-    ) -> Self:
-        """The likelihood to the power `sharpness`, times a window that spans about `reach` of the prior.
-
-        The centre moves by `climb` of the way from the model's point to the peak of that product. The window
-        in spin suits `max_spins`, which by default are the prior's at that point.
-        """
-        asymmetry = float(model.point[1])
-        level = stretch(asymmetry)
-        span = reach * prior.max_asymmetry * (1 - asymmetry**2)
-        spins = reach * 2 * np.array(max_spins or prior.spin_limits(prior.heavier_first(model.point)[:2]))
-        window = np.array([reach, stretch(min(asymmetry + span, 0.995)) - level, spins[0] * level, spins[1]])
-        precision = sharpness * model.fisher + np.diag(np.maximum(window, 1e-9) ** -2.0)
-        units = np.sqrt(np.diag(precision))
-        covariance = np.linalg.inv(precision / np.outer(units, units)) / np.outer(units, units)
-        step = climb * sharpness * covariance @ model.gradient
-        slope = covariance[_OTHERS, 1] / covariance[1, 1]
-        new_level = np.clip(level + step[1], 1, stretch(prior.max_asymmetry))
-        centre = model.point + step
-        centre[_OTHERS] += slope * (new_level - level - step[1])
-        low, centre[1], high = _asymmetry(new_level + math.sqrt(covariance[1, 1]) * np.array([-1, 0, 1]))
-        width = max(high - centre[1], min(centre[1] - low, span))
-        return cls(centre, float(width), slope, np.linalg.cholesky(precision[np.ix_(_OTHERS, _OTHERS)]))
-
-    def towards(self, point: Reals, fraction: float) -> Self:
-        """The same component, this fraction of the way along the ridge from its centre to a point."""
-        level = (1 - fraction) * stretch(self.centre[1]) + fraction * stretch(point[1])
-        centre = (1 - fraction) * self.centre + fraction * point
-        centre[1] = _asymmetry(level)
-        return replace(self, centre=centre)
-
-    def draw(self, count: int, prior: MassPrior, rng: np.random.Generator) -> tuple[Reals, int]:
-        """Up to this many points within the prior (point, 4), and how many draws that took."""
-        unit = rng.standard_normal((_TRIES * count, 4))
-        points = np.empty_like(unit)
-        points[:, 1] = np.minimum(np.abs(self.centre[1] + self.width * unit[:, 1]), 0.9999)
-        points[:, _OTHERS] = self._ridge(points[:, 1]) + unit[:, _OTHERS] @ np.linalg.inv(self.root)
-        inside = np.flatnonzero(prior.holds(points))
-        # Stopping just short of the next success keeps the share of successes unbiased.
-        return points[inside[:count]], int(inside[count]) if len(inside) > count else len(unit)
-
-    def log_density(self, points: Reals) -> Reals:
-        unit = (points[:, _OTHERS] - self._ridge(points[:, 1])) @ self.root
-        near, far = (-0.5 * ((points[:, 1] + side * self.centre[1]) / self.width) ** 2 for side in (-1, 1))
-        scale = np.log(np.diag(self.root)).sum() - math.log(self.width * (2 * math.pi) ** 2)
-        return scale + np.logaddexp(near, far) - 0.5 * (unit**2).sum(axis=1)
-
-    def _ridge(self, asymmetry: Reals) -> Reals:
-        return self.centre[_OTHERS] + np.outer(stretch(asymmetry) - stretch(self.centre[1]), self.slope)
+    def log_density(self, points: Reals, log_broad: Reals) -> Reals:
+        """`log_broad` is the prior's `log_broad_density` at the points."""
+        values, log_jacobian = self.chart.forward(points)
+        parts = _log_parts(values, self.shares, self.means, self.covariances)
+        top = parts.max(axis=0)
+        fitted = top + np.log(np.exp(parts - top).sum(axis=0)) + log_jacobian
+        return np.logaddexp(fitted, math.log(1 - self.shares.sum()) + log_broad)
 
 
-def _asymmetry(level: Reals) -> Reals:
-    """The inverse of `stretch`."""
-    return np.sqrt(1 - np.maximum(level, 1) ** (-5 / 3))
+def _log_parts(values: Reals, shares: Reals, means: Reals, covariances: Reals) -> Reals:
+    """ln of each component's part of the density: (component, point)."""
+    roots = np.linalg.cholesky(covariances)
+    unit = np.linalg.inv(roots) @ (values.T - means[..., None])
+    log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2) * math.sqrt(2 * math.pi)).sum(axis=1)
+    return (np.log(shares) - log_volumes)[:, None] - 0.5 * (unit * unit).sum(axis=1)
+
+
+def _widened(covariance: Reals, power: float) -> Reals:
+    """With the likelihood raised to this power: only what the data measure grows."""
+    prior = np.diag(np.arange(covariance.shape[-1]) >= ASYMMETRY)
+    return np.linalg.inv(power * np.linalg.inv(covariance) + (1 - power) * prior)

@@ -25,6 +25,7 @@ typedef struct {
     const float *lags;  /* (realisation,) */
     Categorical sky, time, realisation;
     float centre[3], first_time, time_bin, beta, log_scale; /* beta is the inverse temperature */
+    int32_t loud;                                           /* whether to aim at the peak of all the harmonics */
     /* This run */
     uint64_t seed;
     uint32_t first_step, steps, stride;

@@ -150,7 +150,7 @@ INLINE void try_move(const Job *job, int harmonics, Move *move) {
     if (harmonics) {
         Harmonics h;
         sum_harmonics(job, harmonics, &sky, state[TIME], move->realisation, &h);
-        try_harmonics(&h, harmonics, job->beta, move->random[3], move->tries);
+        try_harmonics(&h, harmonics, job->beta, job->loud, move->random[3], move->tries);
     } else {
         Circular c = sum_dominant(job, &sky, state[TIME], move->realisation);
         try_dominant(&c, job->beta, move->random[3], move->tries);

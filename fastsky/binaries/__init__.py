@@ -1,0 +1,1 @@
+"""Binaries of any masses and spins: their prior, their waveforms, and their overlaps with the data."""

@@ -1,0 +1,175 @@
+"""Relative binning: the overlaps of any binary near a reference, from its waveform on a few frequencies."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Self
+
+import numpy as np
+
+from fastsky.binaries.reference import Reference
+from fastsky.binaries.waveforms import SignalModel
+from fastsky.conditioning.data import ConditionedData
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.records import record
+from fastsky.dsp.panels import TERMS, Panels, phasor
+from fastsky.dsp.timegrid import TimeGrid
+
+TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, as for the series' time step
+_MOST_NODES = 2048
+_UNIT = 1e-20  # keeps waveforms at 1 Mpc, and their products, within single precision
+_SCAN = np.linspace(-6, 6, 41)  # times about a draw's first delay, in units of one over the bandwidth
+
+
+@record
+class RelativeBinning:
+    """Sums over the band against the reference's carriers. Each is taken when it is first needed.
+
+    `ratios` are harmonics over their carriers: (order, draw, polarisation, node). A `gain` multiplies the
+    signal and a `scale` the weights: each is (draw, detector, node), or broadcasts to that.
+    """
+
+    data: ConditionedData
+    reference: Reference
+    model: SignalModel
+    panels: Panels
+    grid: TimeGrid  # of the series
+
+    def ratios(self, parameters: Reals) -> Complexes:
+        """For rows of `prior.COLUMNS`."""
+        return self.model.harmonics(parameters, self.panels.frequencies) * self._node_carriers[:, None, None]
+
+    def aligned(self, ratios: Complexes, gain: Complexes | None = None) -> tuple[Complexes, Reals]:
+        """The ratios, each delayed to where it fits best from the reference's place; and those delays."""
+        omega, bandwidth, leverage, scan_phases = self._timing
+        ratios = ratios.astype(np.complex64)
+        main = ratios[self.model.layout.orders.index(2)]
+        # The nodes on either side of a panel's edge are so close that they give the group delay.
+        below, above = slice(TERMS - 1, -1, TERMS), slice(TERMS, None, TERMS)
+        turns = np.angle((main[..., above] * main[..., below].conj()).sum(axis=1))
+        delays = turns / (omega[above] - omega[below]) @ leverage
+        placed = self._placed.sum(axis=0) if gain is None else (gain.conj() * self._placed).sum(axis=1)
+        heard = (placed * phasor(np.outer(delays, omega))).astype(np.complex64)
+        scan = (main.conj() * heard[:, None]).reshape(-1, len(omega)) @ scan_phases
+        power = (np.abs(scan).astype(float) ** 2).reshape(*main.shape[:2], -1).sum(axis=1)
+        # ln L, with a mild pull that keeps a draw which fits nothing from running after a noise peak.
+        power = power / (2 * self.norms(main))[:, None] - _SCAN**2 / 8
+        at = power[:, 1:-1].argmax(axis=1)
+        before, top, after = np.take_along_axis(power, at[:, None] + np.arange(3), axis=1).T
+        bend = np.maximum(2 * top - before - after, np.abs(after - before)) + 1e-300
+        delays += (_SCAN[at + 1] + (after - before) / (2 * bend) * (_SCAN[1] - _SCAN[0])) / bandwidth
+        return ratios * phasor(-np.outer(delays, omega))[:, None], delays
+
+    def fitted(self, ratios: Complexes) -> tuple[Reals, Complexes]:
+        """Aligned dominant modes, put at the reference's place with their best phase and distance.
+
+        Returns each one's share of SNR^2, and weights x (d - h) conj(h): both (detector, draw, node).
+        """
+        shapes = ratios[0, :, 0]
+        shapes = shapes * (shapes.conj() @ self._placed.sum(axis=0) / self.norms(ratios[0]))[:, None]
+        power = self._placed_weights[:, None] * (shapes.real**2 + shapes.imag**2)
+        return power, self._placed[:, None] * shapes.conj() - power
+
+    def overlaps(self, ratios: Complexes, gain: Complexes, scale: Reals, series: Complexes) -> Complexes:
+        """Fills the series of aligned ratios, shaped as a Target's, and returns their Gram matrices."""
+        orders, count, sides, _ = ratios.shape
+        conjugate, detectors = ratios.conj(), len(self.data.detectors)
+        factors = np.broadcast_to(gain.conj() * scale.astype(np.float32), (count, detectors, ratios.shape[3]))
+        for order, detector in np.ndindex(orders, detectors):
+            rows = (conjugate[order] * factors[:, detector, None]).reshape(sides * count, -1)
+            found = (rows @ self._series[order, detector]).reshape(count, sides, -1)
+            series[:, detector, :, sides * order : sides * (order + 1)] = found.swapaxes(1, 2)
+        gram = np.empty((count, detectors, orders, sides, orders, sides), np.complex64)
+        squares = ((gain.real**2 + gain.imag**2) * scale).astype(np.float32)
+        for (j, k), weights in self._gram.items():
+            products = (conjugate[j][:, :, None] * ratios[k][:, None]).reshape(count, sides**2, -1)
+            block = ((squares * weights) @ products.swapaxes(1, 2)).reshape(count, detectors, sides, sides)
+            gram[:, :, j, :, k], gram[:, :, k, :, j] = block, block.conj().swapaxes(2, 3)
+        return gram.reshape(count, detectors, sides * orders, -1)
+
+    def errors(self, ratios: Complexes) -> Reals:
+        """The variance of ln L's error from the expansion, at the reference's SNR: (draw, panel)."""
+        weights = self._placed_weights.sum(axis=0).reshape(-1, TERMS).sum(axis=1)
+        missed = self.panels.truncation(ratios).sum(axis=(0, 2)) * weights
+        return missed * (self.reference.fit.snr**2 / self.norms(np.concatenate(ratios, axis=1)))[:, None]
+
+    def resolving(self, parameters: Reals, share: float = 0.1) -> Self:
+        """With the panels split until the expansion holds for all but this share of these binaries."""
+        # Where LAL's waveform has a step no nodes will do, so a strict call may only treble them.
+        finer, most = self, _MOST_NODES if share else min(3 * len(self.panels.frequencies), _MOST_NODES)
+        while len(finer.panels.frequencies) < most:
+            errors = finer.errors(finer.aligned(finer.ratios(parameters))[0])
+            poor = errors[errors.sum(axis=1) > TOLERANCE**2]
+            if len(poor) <= share * len(errors):
+                break
+            blame = np.minimum(poor, TOLERANCE**2).mean(axis=0)
+            finer = replace(finer, panels=finer.panels.split(blame >= 0.5 * blame.max()))
+        return finer
+
+    def ready(self) -> Self:
+        """With every sum taken, so that forked processes need not each take them."""
+        _ = self._series, self._gram, self._timing, self._node_carriers, self._placed, self._placed_weights
+        return self
+
+    def norms(self, ratios: Complexes) -> Reals:
+        """(h|h) at the reference's place, summed over the middle axis of (draw, any, node)."""
+        squares = (ratios.real**2 + ratios.imag**2).sum(axis=1)
+        return np.maximum(squares @ self._placed_weights.sum(axis=0), 1e-30)
+
+    @cached_property
+    def _node_carriers(self) -> np.ndarray:
+        """What turns harmonics into ratios: (order, node)."""
+        logs = np.log(self.panels.frequencies)
+        return (
+            np.exp(-1j * np.array([self.reference.chirp.phase(logs, m) for m in self.model.layout.orders]))
+            / _UNIT
+        )
+
+    @cached_property
+    def _placed(self) -> Complexes:
+        """The data against the m = 2 carrier, at the reference's place in the sky: (detector, node)."""
+        return self.panels.compress(
+            _UNIT * self.data.weights * self.data.strain * self.reference.placed.conj()
+        )
+
+    @cached_property
+    def _placed_weights(self) -> Reals:
+        squares = np.abs(_UNIT * self.reference.fit.amplitudes[:, None]) ** 2
+        return self.panels.compress(self.data.weights) * squares
+
+    @cached_property
+    def _series(self) -> Complexes:
+        """(order, detector, node, time)."""
+        carriers = np.array([self.reference.carrier(order) for order in self.model.layout.orders])
+        return self.panels.correlate(
+            _UNIT * self.data.weights * self.data.strain * carriers[:, None].conj(), self.grid
+        )
+
+    @cached_property
+    def _gram(self) -> dict[tuple[int, int], Complexes]:
+        """For each pair of orders: (detector, node)."""
+        orders, weights, gram = self.model.layout.orders, _UNIT**2 * self.data.weights, {}
+        for j, k in combinations_with_replacement(range(len(orders)), 2):
+            beat = (
+                1 if j == k else self.reference.carrier(orders[j]).conj() * self.reference.carrier(orders[k])
+            )
+            gram[j, k] = self.panels.compress(weights * beat).astype(np.complex64)
+        return gram
+
+    @cached_property
+    def _timing(self) -> tuple[Reals, float, Reals, Complexes]:
+        """Angular frequencies, their spread, the mean of group delays that best straightens a phase, and
+        the phases of _SCAN: (node, time).
+        """
+        omega, edges = 2 * np.pi * self.panels.frequencies, self.panels.edges
+        share = (
+            np.abs(self._placed_weights.sum(axis=0))
+            * self.reference.chirp.amplitude(np.log(omega / (2 * np.pi))) ** 2
+        )
+        share = (share + 1e-300) / (share + 1e-300).sum()
+        offsets = omega - share @ omega
+        leverage = (
+            np.abs(np.cumsum(share * offsets))[TERMS - 1 : -1 : TERMS] * (edges[2:] - edges[:-2]) + 1e-300
+        )
+        bandwidth = float(np.sqrt(share @ offsets**2))
+        return omega, bandwidth, leverage / leverage.sum(), phasor(np.outer(omega, _SCAN / bandwidth))

@@ -1,0 +1,58 @@
+"""From draws to their overlaps with the data, on every core."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fastsky.binaries.relative_binning import RelativeBinning
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.forks import for_each, shared_array
+from fastsky.marginals.curves.fit import CurveFit
+from fastsky.marginals.curves.realisations import Curves
+
+_PIECE = 70, 25  # draws in one piece of work, for the dominant mode and for the other models
+
+
+def evaluate(
+    binning: RelativeBinning,
+    parameters: Reals,
+    curves: Curves,
+    fit: CurveFit,
+    out: tuple[Complexes, Complexes],
+    processes: int,
+) -> tuple[Reals, Reals, Curves]:
+    """Fill shared series and Gram matrices, each draw's followed by its mirror image's if it has one.
+
+    Returns each draw's delay, the variance of its error in ln L, and the curves as used: for the dominant
+    mode, a draw's calibration is moved to where it suits that draw's masses and spins.
+    """
+    (series, gram), frequencies, count = out, binning.panels.frequencies, len(parameters)
+    images, size = len(series) // count, _PIECE[not binning.model.layout.dominant]
+    delays, errors = shared_array((2, count))
+    guide = None
+    if curves.calibration is not None and binning.model.layout.dominant:
+        guide = replace(binning, data=fit.data)
+        fit = fit.on(
+            binning.panels, binning.reference.power * fit.data.weights / (binning.data.weights + 1e-300)
+        )
+        steps = shared_array(curves.calibration.shape)
+    binning, sign = binning.ready(), np.resize(np.array([1, -1], np.float32), gram.shape[-1])
+
+    def work(piece: int) -> None:
+        rows = slice(piece * size, (piece + 1) * size)
+        own, ratios = curves.take(rows), binning.ratios(parameters[rows])
+        if guide and fit.calibration and fit.calibration_mean is not None:
+            residuals = guide.fitted(guide.aligned(ratios)[0])[1]
+            steps[rows] = fit.calibration.solve(residuals) - fit.calibration_mean
+            own = own.recalibrated(steps[rows])
+        gain = own.gain(frequencies)
+        ratios, delays[rows] = binning.aligned(ratios, gain if own.calibration is not None else None)
+        errors[rows] = binning.errors(ratios).sum(axis=1)
+        gram[::images][rows] = binning.overlaps(ratios, gain, own.scale(frequencies), series[::images][rows])
+        if images == 2:
+            np.multiply(series[::2][rows], sign, out=series[1::2][rows])
+            gram[1::2][rows] = gram[::2][rows] * np.outer(sign, sign)
+
+    for_each(work, math.ceil(count / size), processes)
+    return delays, errors, curves.recalibrated(steps) if guide else curves

@@ -1,0 +1,220 @@
+"""Adaptive importance sampling: rounds of draws, each from a proposal fitted to all the draws before it.
+
+Every draw is weighted against the mixture of all the proposals (Cornuet et al. 2012, arXiv:0907.1254), so
+none is wasted. While a few draws hold nearly all of the weight, the proposal is fitted to flattened weights.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fastsky.binaries.prior import COLUMNS, mirrored
+from fastsky.binaries.relative_binning import TOLERANCE
+from fastsky.core.arrays import Integers, Reals
+from fastsky.core.notices import log
+from fastsky.core.records import record
+from fastsky.core.runtime import allowed_threads
+from fastsky.likelihood.target import Target
+from fastsky.marginals.best_signal import best_signal
+from fastsky.marginals.curves.fit import CurveFit
+from fastsky.marginals.curves.realisations import Curves
+from fastsky.marginals.intrinsic.evaluate import evaluate
+from fastsky.marginals.intrinsic.pool import Pool
+from fastsky.marginals.intrinsic.proposal import FIT_TO, Mixture
+from fastsky.marginals.intrinsic.setup import PILOT, Setup
+from fastsky.marginals.intrinsic.weigh import weigh
+from fastsky.sampler.importance import effective_count, normalised, systematic, tempered
+from fastsky.sampler.job import Job
+from fastsky.sampler.tally import Tally
+
+_POOR_SHARE = 0.25  # of a round's weight may miss the tolerance before the nodes are chosen again
+_ROUND = 70  # draws in a short round, for each dimension
+_LEAP = 3.0  # in ln L: a best draw that gains this much has found new ground
+
+
+@record
+class Draws:
+    """Every array is (draw, ...)."""
+
+    points: Reals
+    log_prior: Reals
+    log_broad: Reals  # the density of the prior's broad draws
+    log_mixture: Reals  # ln of the expected number of draws per unit volume
+    log_curves: Reals  # ln of prior over draw density, for the calibration and spectrum that go with each
+    log_likelihood: Reals  # of each draw, and of its mirror image if it has one: (draw, image)
+    delays: Reals
+    errors: Reals  # the variance of ln L's error from the expansion
+
+    @property
+    def log_shares(self) -> Reals:
+        """Each realisation's share of the prior: (draw, image)."""
+        images = self.log_likelihood.shape[1]
+        own = self.log_prior + self.log_curves - self.log_mixture - math.log(images)
+        return np.repeat(own[:, None], images, axis=1)
+
+    @property
+    def log_weights(self) -> Reals:
+        return np.logaddexp.reduce(self.log_shares + self.log_likelihood, axis=1)
+
+    def joined(self, other: "Draws") -> "Draws":
+        return Draws(*(np.concatenate([ours, vars(other)[name]]) for name, ours in vars(self).items()))
+
+
+class Sampler:
+    """The draws so far. Realisation k is draw k // images, and its mirror image if k % images is 1."""
+
+    def __init__(self, setup: Setup, capacity: int, rng: np.random.Generator) -> None:
+        self.setup, self.rng, self.images = setup, rng, 2 if setup.prior.view else 1
+        self._blank = blank = setup.blank()
+        shape = len(blank.detectors), setup.binning.grid.count, max(2 * len(blank.orders), 1)
+        self.pool = Pool(capacity, shape)
+        self.draws = self._unweighed(np.empty((0, setup.prior.dimensions)))
+        self._proposals: list[tuple[Mixture, float]] = []  # with ln of the number of draws from each
+        self._curves: list[Curves] = []
+        self._job: Job | None = None
+
+    @property
+    def effective(self) -> float:
+        """How many of the draws in the pool count."""
+        draws, pool = self.draws, self.pool
+        weights = normalised(
+            (draws.log_shares + draws.log_likelihood).ravel()[pool.members] - pool.log_chance
+        )
+        return effective_count(np.bincount(pool.members // self.images, weights).astype(float))
+
+    def draw_until(self, wanted: float, budget: int, mend: bool = True) -> None:
+        """Add rounds until this many draws count and the best has stopped rising, or until the budget."""
+        least, best = _ROUND * self.setup.prior.dimensions, self.draws.log_likelihood.max(initial=-math.inf)
+        count = least if self._proposals else int(np.clip(0.7 * wanted, least, 640))
+        while (room := min(budget - len(self.draws.points), self.pool.spare // self.images)) > 0:
+            self._round(self._next_proposal(), count := min(count, room))
+            weights, effective, top = (
+                normalised(self.draws.log_weights),
+                self.effective,
+                self.draws.log_likelihood.max(),
+            )
+            nodes = len(self.setup.binning.panels.frequencies)
+            log.info(
+                "%d draws, %d effective, on %d nodes; best ln L %.1f", len(weights), effective, nodes, top
+            )
+            leapt, best = top > best + _LEAP, max(top, best)
+            if effective >= wanted and not leapt:
+                break
+            if leapt:
+                self._follow_best()
+            # The last round's yield says how many more it takes, but a proposal must earn a long round.
+            rate = effective * weights[-count:].sum() / count
+            earned = len(weights) * (
+                1.5 if effective > 0.2 * len(weights) else 0.7 if effective > least / 5 else 0.15
+            )
+            count = int(max(min(1.1 * (wanted - effective) / max(rate, 1e-9), earned), least))
+        if mend:
+            self._mend_errors()
+
+    def reweigh(self, tally: Tally) -> None:
+        """Take the weights of a run on `target`, which are better than those of the short runs."""
+        own = tally.log_evidence + np.log(tally.realisation + 1e-300) - self.target().log_prior
+        self.draws.log_likelihood.ravel()[self.pool.members], self._job = own, None
+
+    def target(self, first: int = 0) -> Target:
+        """The realisations in the pool, from this slot on. All of their shares add up to one, on average."""
+        pool, draws, prior = self.pool, self.draws, self.setup.prior
+        members, slots = pool.members[first:], slice(first, len(pool.members))
+        index, log_noise = members // self.images, Curves.joined(self._curves).log_noise
+        values = prior.parameters(draws.points[index])
+        values = np.where(members[:, None] % self.images, mirrored(values), values)
+        return replace(
+            self._blank,
+            series=pool.series[slots],
+            gram=pool.gram[slots].astype(complex),
+            log_prior=self._blank.log_prior + draws.log_shares.ravel()[members] - pool.log_chance[slots],
+            log_noise=None if log_noise is None else log_noise[index],
+            time_shift=draws.delays[index],
+            parameters={name: values[:, k] for k, name in enumerate(COLUMNS) if name in prior.varied},
+        )
+
+    def _next_proposal(self) -> Mixture:
+        setup, draws = self.setup, self.draws
+        if not self._proposals:
+            return setup.proposal
+        flat = tempered(draws.log_weights, min(FIT_TO * setup.prior.dimensions, len(draws.points) / 4))
+        newest = slice(-len(self._curves[-1]), None)
+        if flat[newest] @ (draws.errors[newest] > TOLERANCE**2) > _POOR_SHARE * flat[newest].sum():
+            self._resolve(systematic(flat, PILOT, self.rng))
+        # The broad draws get as much as they explain of the posterior.
+        broad = 1 - self._proposals[-1][0].shares.sum()
+        explained = np.exp(
+            draws.log_broad - self._proposals[-1][0].log_density(draws.points, draws.log_broad)
+        )
+        return Mixture.fit(
+            setup.prior, draws.points, draws.log_weights, self.rng, min(1.5 * broad * (flat @ explained), 0.3)
+        )
+
+    def _unweighed(self, points: Reals) -> Draws:
+        prior, (log_curves, delays, errors) = self.setup.prior, np.zeros((3, len(points)))
+        log_mixture, log_likelihood = np.full(len(points), -np.inf), np.zeros((len(points), self.images))
+        log_prior, log_broad = prior.log_density(points), prior.log_broad_density(points)
+        return Draws(points, log_prior, log_broad, log_mixture, log_curves, log_likelihood, delays, errors)
+
+    def _round(self, proposal: Mixture, count: int) -> None:
+        points, tried = proposal.within_prior(count, self.rng)
+        new = self._unweighed(points)
+        for earlier, log_count in self._proposals:
+            np.logaddexp(
+                new.log_mixture, log_count + earlier.log_density(points, new.log_broad), out=new.log_mixture
+            )
+        self.draws = draws = self.draws.joined(new)
+        own = math.log(tried) + proposal.log_density(draws.points, draws.log_broad)
+        np.logaddexp(draws.log_mixture, own, out=draws.log_mixture)
+        self._proposals.append((proposal, math.log(tried)))
+        self._curves.append(self.setup.curves.draw(count, self.rng))
+        self._evaluate(np.arange(len(draws.points) - count, len(draws.points)))
+
+    def _evaluate(self, index: Integers) -> None:
+        """Put these draws' overlaps in the pool, and weigh them."""
+        setup, draws, pool = self.setup, self.draws, self.pool
+        newcomers = (self.images * index[:, None] + np.arange(self.images)).ravel()
+        first = pool.admit(newcomers, (draws.log_shares + draws.log_likelihood).ravel(), self.rng)
+        out = pool.series[first : len(pool.members)], pool.gram[first : len(pool.members)]
+        parameters, curves = (
+            setup.prior.parameters(draws.points[index]),
+            Curves.joined(self._curves).take(index),
+        )
+        processes = setup.settings.sampler.threads or allowed_threads()
+        draws.delays[index], draws.errors[index], curves = evaluate(
+            setup.binning, parameters, curves, setup.curves, out, processes
+        )
+        draws.log_curves[index] = curves.log_weight
+        found, self._job = weigh(self.target(first), self._job, setup.settings, int(self.rng.integers(2**62)))
+        draws.log_likelihood[index] = found.reshape(-1, self.images)
+
+    def _follow_best(self) -> None:
+        """A better fit may lie elsewhere in the sky, and may call for other curves."""
+        setup = self.setup
+        if len(self._proposals) > 1:
+            self._job = None
+        if setup.curves.priors.vary and setup.prior.view:
+            data, rescale = setup.binning.data, setup.settings.prior.rescale_loglikelihood
+            signal = best_signal(
+                replace(data, template=setup.binning.model.template), self.target(), setup.settings
+            )
+            curves = CurveFit.around(
+                signal, setup.curves.priors.corrected(data), setup.curves.priors, rescale
+            )
+            self.setup = replace(setup, curves=curves)
+
+    def _resolve(self, index: Integers, share: float = 0.1) -> None:
+        parameters = self.setup.prior.parameters(self.draws.points[index])
+        self.setup = replace(self.setup, binning=self.setup.binning.resolving(parameters, share))
+
+    def _mend_errors(self) -> None:
+        """Evaluate again, on finer panels, the draws of any weight for which the expansion was poor."""
+        draws, weights = self.draws, normalised(self.draws.log_weights)
+        poor = np.flatnonzero((draws.errors > 2 * TOLERANCE**2) & (weights > 2e-5))
+        if weights[poor] @ np.minimum(draws.errors[poor] / TOLERANCE**2, 100) < 0.02:  # too few to show
+            return
+        log.info("Evaluating %d draws again", len(poor))
+        self._resolve(poor[np.argsort(-draws.errors[poor] * weights[poor])[:PILOT]], 0)
+        for first in range(0, len(poor), most := self.pool.spare // self.images):
+            self._evaluate(poor[first : first + most])

@@ -1,0 +1,171 @@
+"""From the search's fit to what the draws are made from: the waveform, the prior and the first proposal."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from fastsky.binaries.bounds import near_range, prior_for, stated_prior
+from fastsky.binaries.prior import NEUTRON_STAR_MASS, BinaryPrior
+from fastsky.binaries.reference import Reference
+from fastsky.binaries.relative_binning import RelativeBinning
+from fastsky.binaries.waveforms import SignalModel, with_row
+from fastsky.conditioning.data import ConditionedData
+from fastsky.core.arrays import Booleans, Reals
+from fastsky.core.errors import InputError
+from fastsky.core.event import Envelope
+from fastsky.core.records import record
+from fastsky.dsp.panels import Panels
+from fastsky.likelihood.target import Target
+from fastsky.marginals.curves.fit import CurveFit
+from fastsky.marginals.curves.realisations import CurvePriors
+from fastsky.marginals.intrinsic.proposal import Mixture
+from fastsky.models.dominant import dominant_target
+from fastsky.models.modes import QUADRUPOLE, USUAL_MODES, Layout, fit_basis
+from fastsky.search.laplace import Patches
+from fastsky.search.signal import FAINT, Fit
+from fastsky.settings import Settings
+from fastsky.waveforms.generate import aligned, precesses
+
+PILOT = 32  # draws by which the frequency nodes are chosen
+_BROAD = 0.15  # of a faint signal's first draws come from all over the prior
+_CLOUD = 300  # points of the approximate posterior for each dimension, to which the first proposal is fitted
+_START_POWER = 0.7  # they follow the dominant mode's likelihood to this power
+_PANEL_RATIO = 2.4  # before any is split
+_HEARD = 0.95  # of that cloud lies within the horizon that sets the default distance limit
+
+
+@record
+class Setup:
+    """What the draws are made from."""
+
+    prior: BinaryPrior
+    binning: RelativeBinning
+    curves: CurveFit
+    proposal: Mixture  # the first
+    horizon: float  # as a Target's
+    settings: Settings
+
+    @classmethod
+    def of(cls, fit: Fit, calibration: Mapping[str, Envelope], settings: Settings) -> Self:
+        """With the trigger's own model its in-plane spins are held. Otherwise all six components vary."""
+        reference, data, model, rng = fit.reference, fit.reference.data, fit.model, np.random.default_rng(0)
+        priors, rescale = (
+            CurvePriors.of(data, calibration, settings.model),
+            settings.prior.rescale_loglikelihood,
+        )
+        if (corrected := priors.corrected(data)) is not data:
+            reference = Reference.locate(corrected, reference.time_window)
+        curves = CurveFit.around(reference.placed * reference.amplitude, corrected, priors, rescale)
+
+        low, high = near_range(reference, settings)
+        prior = prior_for(data.template, (min(low, fit.near[0]), max(high, fit.near[1])), settings)
+        power = _START_POWER * rescale**2
+        if not (model and model.layout.dominant):
+            held = model and model.template
+            plane = (complex(held.spin1x, held.spin1y), complex(held.spin2x, held.spin2y)) if held else None
+            typical = np.average(np.log(data.band.frequencies), weights=reference.power.sum(axis=0))
+            prior = replace(
+                prior, in_plane=plane, view=(data.template.reference_frequency, math.exp(typical))
+            )
+            power = min(power, _START_POWER * (fit.trusted_snr / max(fit.snr, 1)) ** 2)
+        points = prior.points_at(*_cloud(fit, prior, power, rng), rng)
+        points = points[np.isfinite(prior.log_density(points))]
+        points = points if len(points) > _CLOUD / 3 else prior.broad_draws(_CLOUD, rng)
+        proposal = Mixture.fit(prior, points, np.zeros(len(points)), rng, _BROAD * (fit.snr < FAINT))
+
+        pilot = prior.parameters(points[np.linspace(0, len(points) - 1, PILOT).astype(int)])
+        binning = _binning(
+            data, reference, model or _full_model(data, pilot, settings), curves, pilot, rescale
+        )
+        return cls(prior, binning, curves, proposal, _horizon(fit, pilot), settings)
+
+    def around(self, pilot: Reals) -> Self:
+        """With the first of these rows of `prior.COLUMNS` as the reference, and nodes that suit them all."""
+        old = self.binning.reference
+        data = replace(old.data, template=aligned(with_row(old.data.template, pilot[0])))
+        reference, rescale = (
+            Reference.locate(data, old.time_window),
+            self.settings.prior.rescale_loglikelihood,
+        )
+        return replace(
+            self,
+            binning=_binning(self.binning.data, reference, self.binning.model, self.curves, pilot, rescale),
+        )
+
+    def blank(self) -> Target:
+        """The target but for its realisations. Its `log_prior` is the share of the prior that they divide."""
+        plain, grid = dominant_target(self.binning.reference.overlaps), self.binning.grid
+        share = (
+            self.prior.mass_extent
+            / self.stated_prior.mass_extent
+            * np.ptp(grid.window)
+            / np.ptp(plain.window)
+        )
+        return replace(
+            plain,
+            start=grid.start,
+            step=grid.step,
+            window=grid.window,
+            horizon=self.horizon,
+            orders=self.binning.model.layout.orders if self.prior.view else (),
+            log_prior=np.log([share]),
+            plain=plain,
+        )
+
+    @property
+    def stated_prior(self) -> BinaryPrior:
+        return stated_prior(self.prior, self.binning.data.template, self.settings)
+
+
+def _binning(
+    data: ConditionedData,
+    reference: Reference,
+    model: SignalModel,
+    curves: CurveFit,
+    pilot: Reals,
+    rescale: float,
+) -> RelativeBinning:
+    # Higher harmonics, and lighter binaries, turn faster than the reference does.
+    grid = reference.grid(rescale, 1.45 if len(model.layout.orders) > 1 else 1.1)
+    panels = curves.panels if curves.calibration else Panels.over(data.band, _PANEL_RATIO)
+    return RelativeBinning(data, reference, model, panels, grid).resolving(pilot, 0.2)
+
+
+def _cloud(fit: Fit, prior: BinaryPrior, power: float, rng: np.random.Generator) -> tuple[Reals, Booleans]:
+    """Binaries from the approximate posterior: see `Patches.draw`."""
+    parts = [patches.log_evidences(prior, power) for patches in (fit.ridge, *fit.rivals)]
+    # Each ridge's weight is rough, so the lesser ones get more than their share.
+    totals = np.array([np.logaddexp.reduce(part.ravel()) for part in parts])
+    log_evidences = np.vstack(
+        [part - (total - totals.max()) / 2 for part, total in zip(parts, totals, strict=True)]
+    )
+    return Patches.joined([fit.ridge, *fit.rivals]).draw(
+        prior, log_evidences, power, _CLOUD * prior.dimensions, rng
+    )
+
+
+def _full_model(data: ConditionedData, pilot: Reals, settings: Settings) -> SignalModel:
+    """Two neutron stars have nearly equal masses, and so harmonics too faint to be worth their cost."""
+    if name := settings.model.full_approximant:
+        if not precesses(name):
+            raise InputError(f"{name} has no precession, which the full posterior needs. Try IMRPhenomXPHM.")
+        template = replace(data.template, approximant=name)
+        tilted = replace(template, spin1x=0.3, spin1z=0.0)
+        return SignalModel(template, fit_basis(replace(data, template=tilted)).layout)
+    if np.mean(pilot[:, 0] < NEUTRON_STAR_MASS) > 0.8:
+        name = "IMRPhenomXP_NRTidalv2" if data.template.tidal else "IMRPhenomXP"
+        return SignalModel(replace(data.template, approximant=name), Layout(QUADRUPOLE, precessing=True))
+    return SignalModel(
+        replace(data.template, approximant="IMRPhenomXPHM"), Layout(USUAL_MODES, precessing=True)
+    )
+
+
+def _horizon(fit: Fit, parameters: Reals) -> float:
+    """Heavier binaries than the reference are seen further, and the distance limit must hold them too."""
+    binning, rows = fit.binning, parameters * [1, 1, 0, 0, 1, 0, 0, 1, 0]
+    squares = np.abs(binning.model.harmonics(rows, binning.panels.frequencies)[0, :, 0]) ** 2
+    sigma = np.sqrt(np.sort((squares @ binning.panels.compress(binning.data.weights).T).max(axis=1)))
+    return float(max(sigma[int(_HEARD * len(sigma))], fit.reference.overlaps.sigma.max()))
