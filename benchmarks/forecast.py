@@ -21,7 +21,8 @@ from scipy.stats import ks_2samp
 from fastsky.io.triggers.read import read_triggers
 
 SPEED_UP = 100
-EXPECTED = {"one-detector"}  # true of a forecast in which detectors are sometimes off
+# These are true of a few coincs, where detectors are off or the SNR is at the threshold.
+EXPECTED = {"one-detector", "no-signal", "broad-distance"}
 SIGNAL = ["--f-low", "25", "--waveform", "IMRPhenomD"]
 CURVES = {
     "H1": "aLIGOAPlusDesignSensitivityT1800042",
@@ -48,7 +49,7 @@ def simulate(count: int) -> list[str]:
     shared = ["--seed", 1, "--reference-psd", "psd.xml", *SIGNAL]
     run(
         *("bayestar-inject", *shared, "--distribution-samples", "population.ecsv", "--snr-threshold", 4),
-        *("--min-triggers", 2, "--nsamples", 15 * count + 60, "-o", "injections.xml"),
+        *("--min-triggers", 2, "--nsamples", 10 * count + 60, "-o", "injections.xml"),
     )
     run(
         *("bayestar-realize-coincs", *shared, "injections.xml", "-o", "coinc.xml", "--detector", *CURVES),

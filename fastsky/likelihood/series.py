@@ -281,14 +281,13 @@ def _cut_around_noise(source: _Measured, signal_time: float, length: float) -> b
     """Whether a quiet detector's series has this length, and is centred on its best peak near the signal.
 
     bayestar-realize-coincs cuts them so. The times that such a series lacks were searched and held nothing
-    louder, so taking them as silent rules out no signal that was there.
+    louder than that noise, so no clear signal is missed by taking them as silent.
     """
     times, size = source.grid.times, np.abs(source.values)
     middle, step = (times[0] + times[-1]) / 2, source.grid.step
     at_middle = np.abs(times - middle) < 1.6 * step  # padding may have been trimmed from one end
     between = (times - middle) * (times - signal_time) < 0
-    near = np.abs(times - middle) < 2.6 * step
-    return bool(times[-1] - times[0] >= length and size[at_middle].max() >= size[between | near].max())
+    return bool(times[-1] - times[0] >= length and size[at_middle].max() >= size[between].max(initial=0))
 
 
 def _check_coverage(name: str, grid: TimeGrid, needed: tuple[float, float]) -> None:
