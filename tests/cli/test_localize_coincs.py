@@ -128,3 +128,13 @@ def test_each_condor_job_makes_its_own_map(monkeypatch, three):
     assert list(jobs) == three[1:]
     assert run(jobs[three[2]]) == 0
     assert [path.name for path in Path("my maps").iterdir()] == [f"{three[2]}.fits"]
+
+
+def test_a_condor_job_may_disable_a_detector_that_only_other_coincs_have(shared, monkeypatch):
+    from fastsky.io.triggers.read import read_triggers
+
+    files, jobs = [str(shared / f"failing/coinc/forecast{end}.xml.gz") for end in ("", "-psd")], {}
+    key = next(each.id for each in read_triggers(files[0]) if "V1" not in each.singles)
+    monkeypatch.setattr("fastsky.jobs.submit.submit_commands", lambda commands, _: jobs.update(commands))
+    assert run(["localize-coincs", *files, "--condor-submit", "-q", *QUICK, "-d", "V1"]) == 0
+    assert run(jobs[key]) == 0 and Path(f"{key}.fits").exists()

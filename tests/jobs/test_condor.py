@@ -301,6 +301,6 @@ def test_a_full_disk_leaves_the_old_dag_and_names_the_new_file(search, tmp_path,
 def test_refusals(search, tmp_path, monkeypatch, capsys, flags, message):
     monkeypatch.chdir(tmp_path)
     script(tmp_path / "mine/condor/job.sh", "")
-    assert run(["condor", *search.arguments, "-o", "maps", *flags]) == 2
+    assert run(["condor", *search.arguments, *(() if "-o" in flags else ("-o", "maps")), *flags]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not list(tmp_path.rglob("*.dag"))

@@ -82,7 +82,7 @@ class PycbcEvents(Mapping[int, Any]):
         (self._file,), (self._bank,) = files["coincs"], files["bank"]
         self.name = self._file.filename
         if sample not in (samples := _groups(self._file, "template_id")):
-            raise InputError(f"{self.name} has no coincs named {sample}. It has {', '.join(samples)}.")
+            raise InputError(f"{self.name} gives no triggers named {sample}. It has {', '.join(samples)}.")
         self._coincs = samples[sample]
         self._rows = {
             name: group["trigger_id"] for name, group in _groups(self._coincs, "trigger_id").items()
