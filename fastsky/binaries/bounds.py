@@ -1,7 +1,6 @@
 """The prior's bounds: those that the user gave, those that only save work, and a watch on both."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +21,9 @@ _LIGHTEST = 0.2  # solar masses: the end of the collaborations' sub-solar search
 _NEAR_PHASE, _NEAR_FACTOR = 20.0, 3.0
 # A trigger's chirp mass may be off by a third, or by 2% where it is below that of any pair of black holes.
 _FAR_FACTOR, _STARS_FACTOR, _BLACK_HOLES = 1.55, 1.025, 2.5
-# Shares of the posterior in the tenth of its width next to a bound. A flat posterior has 0.09 there, and one
-# that falls away as a normal does has 0.13. From the first the posterior reaches the bound, and from the
-# second it is piled against it.
-_REACHES, _PILED = 0.04, 0.15
+# A posterior reaches a bound if it has this share in the nearest tenth of its own width, and is heaped there
+# if it has this share in the nearest tenth of the prior's range. A flat one has about 0.1 in each.
+_REACHES, _HEAPED = 0.04, 0.3
 
 
 def near_range(reference: Reference, settings: Settings) -> Range:
@@ -61,7 +59,7 @@ def search_range(reference: Reference, settings: Settings) -> Range:
 
 
 def prior_for(template: Template, chirp_masses: Range, settings: Settings) -> BinaryPrior:
-    """The prior on the dominant mode, within the user's bounds and as near as it can to these chirp masses."""
+    """The aligned-spin prior, within the bounds given, and as near as it can to these chirp masses."""
     model, given = settings.model, settings.prior
     ratios = given.mass_ratio or (model.min_mass_ratio, 1.0)
     # The lightest mass gives way to a trigger that is lighter still.
@@ -93,7 +91,7 @@ def stated_prior(near: BinaryPrior, template: Template, settings: Settings) -> B
     if not (factor or given.chirp_mass or given.mass1 or given.mass2):
         return near
     whole = prior_for(template, (own / factor, own * factor) if factor else MASS_RANGE, settings)
-    return replace(whole, in_plane=near.in_plane, view=near.view)
+    return replace(whole, in_plane=near.in_plane, view=near.view, tides=near.tides)
 
 
 def _pair(values: tuple[float, ...]) -> Range:
@@ -115,20 +113,20 @@ def _tightened(prior: BinaryPrior) -> BinaryPrior:
     )
 
 
-def warn_of_bounds(
-    prior: BinaryPrior, points: Reals, weights: Reals, settings: Settings, held_back: Callable[[], bool]
-) -> None:
-    """Warn where a bound cuts the posterior off, and where the posterior has overruled the prior.
-
-    `held_back` says whether the bounds keep the fit from the signal.
-    """
+def warn_of_bounds(prior: BinaryPrior, points: Reals, weights: Reals, settings: Settings) -> None:
+    """Warn where a bound cuts the posterior off, and where the posterior has overruled the prior."""
     values, factor = prior.parameters(points), settings.model.chirp_mass_factor
     masses, spins = values[:, :2], np.linalg.norm(values[:, 2:8].reshape(-1, 2, 3), axis=2)
     fast = prior.fast_shares(masses)
     far = "Raise model.chirp_mass_factor, or leave it out" if factor else "Check the trigger's masses"
+    least = math.isclose(prior.mass_ratio[0], settings.model.min_mass_ratio, rel_tol=0.01)
     edges = {  # the values, their bounds, and the remedy at each: none if nothing but nature sets that bound
         "chirp_mass": (np.exp(points[:, CHIRP]), prior.chirp_mass, [far, far]),
-        "mass_ratio": (masses[:, 1] / masses[:, 0], prior.mass_ratio, ["Lower model.min_mass_ratio", ""]),
+        "mass_ratio": (
+            masses[:, 1] / masses[:, 0],
+            prior.mass_ratio,
+            ["Lower model.min_mass_ratio" * least, ""],
+        ),
         "mass1": (masses[:, 0], prior.mass1, ["", ""]),
         "mass2": (masses[:, 1], prior.mass2, ["Lower model.min_mass", ""]),
     }
@@ -141,15 +139,16 @@ def warn_of_bounds(
                 and (key, bound) != ("mass_ratio", 1)
             ):
                 remedy = f"Widen prior.{key}"
-            share = _at_edge(own, weights, bound) if remedy else 0.0
+            gaps = np.abs(np.log(own / bound))
             # The bounds on chirp mass that only save work must not be reached at all.
-            if share > _PILED or (share > _REACHES and (remedy == far or held_back())):
+            heaped = remedy == far or weights @ (gaps < 0.1 * math.log(bounds[1] / bounds[0])) > _HEAPED
+            if remedy and heaped and _reaches(gaps, weights):
                 _warn_piled(f"{('lowest', 'highest')[side]} {key.replace('_', ' ')}, {bound:.4g}", remedy)
     limits = np.where(fast[:, 0] > 0, *prior.spin_limits[::-1])
-    if weights @ ((spins[:, 0] > 0.9 * limits) & (limits < 0.9)) > 2 * _PILED:
+    if weights @ ((spins[:, 0] > 0.9 * limits) & (limits < 0.9)) > _HEAPED:
         _warn_piled("highest spin", "Raise model.max_spin or model.max_neutron_star_spin")
     rare = ((spins > 1.5 * prior.spin_limits[0]) & (fast < 0.1)).any(axis=1)
-    if weights @ (rare | ((masses[:, 1] < 0.9) & (prior.rare_mass < 1))) > 0.5:
+    if weights @ (rare | ((masses[:, 1] < 1) & (prior.rare_mass < 1))) > 0.5:
         warn(
             "unusual-source",
             "The signal needs a light body that spins fast, or one below a solar mass. The prior makes both "
@@ -157,11 +156,10 @@ def warn_of_bounds(
         )
 
 
-def _at_edge(values: Reals, weights: Reals, bound: float) -> float:
-    gaps = np.abs(np.log(values / bound))
+def _reaches(gaps: Reals, weights: Reals) -> bool:
     order = np.argsort(gaps)
     width = gaps[order][np.searchsorted(np.cumsum(weights[order]), 0.9)]
-    return float(weights @ (gaps < 0.1 * width))
+    return bool(weights @ (gaps < 0.1 * width) > _REACHES)
 
 
 def _warn_piled(edge: str, remedy: str) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastsky.binaries.observer import line_of_sight
 from fastsky.core.arrays import Booleans, Reals
-from fastsky.core.event import INTRINSIC_NAMES
+from fastsky.core.event import INTRINSIC_NAMES, TIDAL_NAMES
 from fastsky.core.records import record
 
 # ASYMMETRY is (m1 - m2) / (m1 + m2), as a share of its range. SPIN2 is the quantile of the lighter body's
@@ -21,13 +21,15 @@ from fastsky.core.records import record
 # place the observer about the total angular momentum. TWIST is the angle between the in-plane spins, in
 # turns.
 CHIRP, SPIN_TERM, ASYMMETRY, SPIN2, COSINE, AZIMUTH, TWIST, PLANE1, PLANE2 = range(9)
-COLUMNS = (*INTRINSIC_NAMES, "inclination")  # of `parameters`: LAL's arguments at phase 0, heavier body first
+# Where tides are drawn, the quantiles of the two deformabilities follow whichever of those a prior has.
+# Of `parameters`: LAL's arguments at phase 0, heavier body first. The last two come only with tides.
+COLUMNS = (*INTRINSIC_NAMES, "inclination", *TIDAL_NAMES)
 NEUTRON_STAR_MASS = 3.0  # solar masses, at most: the public alerts' limit
 # The weight of what has not been seen: a light body that spins fast, or one below a solar mass. About a
 # hundred mergers and twenty Galactic neutron-star pairs show neither.
 RARE = 0.01
 _FAST_FROM = (2.0, 4.0)  # solar masses: from the heaviest sure neutron stars to the lightest sure black holes
-_USUAL_FROM = (0.8, 1.1)  # solar masses: the lightest known neutron star has 1.17 (arXiv:1509.08805)
+_USUAL_FROM = (0.95, 1.15)  # solar masses: the lightest known neutron star has 1.17 (arXiv:1509.08805)
 Range = tuple[float, float]
 
 
@@ -67,9 +69,15 @@ class BinaryPrior:
     in_plane: tuple[complex, complex] | None = (0j, 0j)  # x + iy, the heavier body's first
     # Where the viewing angle is drawn: f_ref, and the frequency at which the signal is heard best, in Hz.
     view: Range | None = None
+    tides: tuple[Range, Range] | None = None  # each deformability is uniform, and 0 for a black hole
 
     @property
     def dimensions(self) -> int:
+        return self.without_tides + 2 * bool(self.tides)
+
+    @property
+    def without_tides(self) -> int:
+        """How many of the coordinates are masses, spins and angles."""
         if self.view is None:
             return 4
         return 9 if self.in_plane is None else 6 if any(self.in_plane) else 5
@@ -77,8 +85,9 @@ class BinaryPrior:
     @property
     def varied(self) -> list[str]:
         """Those of COLUMNS that the draws set."""
-        flat = self.dimensions <= AZIMUTH
-        return [name for name in COLUMNS[: 8 + bool(self.view)] if not (flat and name[-1] in "xy")]
+        flat = self.without_tides <= AZIMUTH
+        names = *COLUMNS[: 8 + bool(self.view)], *TIDAL_NAMES * bool(self.tides)
+        return [name for name in names if not (flat and name[-1] in "xy")]
 
     @property
     def mass_ratio(self) -> Range:
@@ -99,6 +108,7 @@ class BinaryPrior:
             "max_neutron_star_spin": self.spin_limits[0],
             "rare": {"fast_spin": self.rare_spin, "sub_solar": self.rare_mass},
             "spins": "isotropic" if self.in_plane is None else "aligned",
+            **dict(zip(TIDAL_NAMES, map(list, self.tides or ()), strict=False)),
         }
 
     def log_density(self, points: Reals) -> Reals:
@@ -124,7 +134,7 @@ class BinaryPrior:
         return points
 
     def parameters(self, points: Reals) -> Reals:
-        """Points within the bounds as the values of COLUMNS: (point, 9)."""
+        """Points within the bounds as the values of COLUMNS: (point, column)."""
         masses, shares, aligned, slow2 = self._aligned(points)
         plane = np.tile(np.array(self.in_plane or (0, 0), complex), (len(points), 1))
         if self.in_plane is None:
@@ -138,13 +148,20 @@ class BinaryPrior:
             plane += np.sqrt(np.maximum(size**2 - aligned**2, 0))
             plane[:, 1] *= np.exp(2j * np.pi * points[:, TWIST])
         inclination = np.arccos(points[:, COSINE]) if self.view else np.zeros(len(points))
-        if self.view and self.dimensions > AZIMUTH:
+        if self.view and self.without_tides > AZIMUTH:
             inclination, azimuth = line_of_sight(
                 points[:, COSINE], points[:, AZIMUTH], masses, aligned, plane, self.view
             )
             plane *= (1j * np.exp(-1j * azimuth))[:, None]  # at phase 0, LAL's observer is towards +y
         spins = np.stack([plane.real, plane.imag, aligned], axis=-1).reshape(-1, 6) * (1 - 1e-12)
-        return np.column_stack([masses, spins, inclination])
+        tides = [self.deformabilities(points) * (masses < NEUTRON_STAR_MASS)] if self.tides else []
+        return np.column_stack([masses, spins, inclination, *tides])
+
+    def deformabilities(self, points: Reals) -> Reals:
+        """Those that the bodies have if they are neutron stars: (point, body)."""
+        assert self.tides
+        low, high = np.transpose(self.tides)
+        return low + (high - low) * points[:, -2:]
 
     def points_at(self, binaries: Reals, slow2: Booleans, rng: np.random.Generator) -> Reals:
         """Points for rows of (ln chirp mass, asymmetry, spin1z, spin2z). The rest is drawn from the prior."""
@@ -258,8 +275,11 @@ class BinaryPrior:
 
 
 def mirrored(parameters: Reals) -> Reals:
-    """The mirror images of the values of COLUMNS: (..., 9)."""
-    return parameters * [1, 1, -1, -1, 1, -1, -1, 1, -1] + np.pi * np.eye(9)[-1]
+    """The mirror images of the values of COLUMNS: (..., column)."""
+    images = parameters.copy()
+    images[..., [2, 3, 5, 6, 8]] *= -1
+    images[..., 8] += np.pi
+    return images
 
 
 def _rise(values: Reals, span: Range, least: float) -> Reals:

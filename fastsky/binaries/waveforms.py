@@ -9,7 +9,7 @@ import lal
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.binaries.prior import masses_at
+from fastsky.binaries.prior import COLUMNS, masses_at
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import INTRINSIC_NAMES, Template
@@ -33,7 +33,8 @@ def row_of(template: Template) -> Reals:
 
 
 def with_row(template: Template, row: Reals) -> Template:
-    return replace(template, **dict(zip(INTRINSIC_NAMES, row.tolist(), strict=False)))
+    values = dict(zip(COLUMNS, row.tolist(), strict=False))
+    return replace(template, **{name: value for name, value in values.items() if name != "inclination"})
 
 
 def heavier_first(template: Template) -> Template:
@@ -44,12 +45,13 @@ def heavier_first(template: Template) -> Template:
 
 
 def with_aligned(template: Template, fit: Template) -> Template:
-    """The template with a fit's masses and aligned spins, as far as its own in-plane spins leave room."""
+    """The template with a fit's masses, tides and aligned spins, as far as its in-plane spins leave room."""
     planes = math.hypot(template.spin1x, template.spin1y), math.hypot(template.spin2x, template.spin2y)
     room = [math.sqrt(1 - plane**2) * (1 - 1e-12) for plane in planes]
     spin1, spin2 = (
         min(max(spin, -most), most) for spin, most in zip((fit.spin1z, fit.spin2z), room, strict=True)
     )
+    template = replace(template, lambda1=fit.lambda1, lambda2=fit.lambda2)
     return replace(template, mass1=fit.mass1, mass2=fit.mass2, spin1z=spin1, spin2z=spin2)
 
 
@@ -64,7 +66,7 @@ def aligned_rows(binaries: Reals) -> Reals:
 class SignalModel:
     """An approximant, and the harmonics that it has."""
 
-    template: Template  # gives all but the masses and spins
+    template: Template  # gives whatever a row of parameters lacks
     layout: Layout = DOMINANT
 
     def harmonics(self, parameters: Reals, frequencies: Reals) -> Complexes:
@@ -102,10 +104,14 @@ def _fill(
     (f_ref, options), number, count = common, approximant(name)[0], len(frequencies)
     sequence = lal.CreateREAL8Sequence(len(asked := with_time_zero(name, frequencies, 1.0)))
     sequence.data, each_its_own = asked, set_by_last_frequency(name)
-    arguments = parameters * ([lal.MSUN_SI] * 2 + [1] * 7)
+    arguments = parameters[:, :9] * ([lal.MSUN_SI] * 2 + [1] * 7)
     plane = (arguments[:, [2, 5]] + 1j * arguments[:, [3, 6]]) * np.exp(-1j * phase)
     arguments[:, [2, 5]], arguments[:, [3, 6]] = plane.real, plane.imag
-    for pair, (*bodies, inclination) in zip(pairs, arguments.tolist(), strict=True):
+    for pair, (*bodies, inclination), tides in zip(
+        pairs, arguments.tolist(), parameters[:, 9:].tolist(), strict=True
+    ):
+        if tides:  # LAL writes what follows from them into its dictionary, so each binary gets a new one
+            options = lal_options(Template(1, 1, approximant=name, lambda1=tides[0], lambda2=tides[1]))
         if each_its_own:
             sequence.data = with_time_zero(name, frequencies, (bodies[0] + bodies[1]) / lal.MSUN_SI)
         try:

@@ -253,7 +253,7 @@ shared_options = _together(
     click.option("--f-low", type=float, metavar="HZ", help="Start of the band, in place of the trigger's."),
     click.option("--f-high", type=float, metavar="HZ", help="End of the band, in place of the trigger's."),
     click.option("--refine/--no-refine", default=None, help="Fit masses and aligned spins first."),
-    _many("--marginalize", metavar="LIST", help="Any of calibration,psd,intrinsic; or none."),
+    _many("--marginalize", metavar="LIST", help="Any of calibration,psd,intrinsic,tides; or none."),
     _many(
         "--calibration-convention",
         metavar="IFO:data|template",

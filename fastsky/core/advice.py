@@ -94,6 +94,9 @@ MILD = {
         "The samples at a candidate rest on few draws.", "Raise model.realisations and model.effective_draws."
     ),
     "short-envelope": Advice("A calibration envelope was extrapolated.", "Give a wider one."),
+    "prior-decides": Advice(
+        "The prior decides what the source is.", "Treat the source's properties with care."
+    ),
     "unusual-source": Advice(
         "The source has an unusual mass or spin.", "Treat the source's properties with care."
     ),

@@ -89,8 +89,9 @@ def read_event(
         file = _trigger_file(trigger)
         key = file.select(coinc_id)
         found = without_detectors(file.trigger(key, template), inputs.disable_detectors, file.name)
-        # The full posterior chooses its own waveform, and says itself whether that has tides.
-        if found.template.tidal and not (settings.model.full or has_tides(found.template.waveform)):
+        # These two choose their own waveform, and say themselves whether that has tides.
+        chooses = settings.model.full or "tides" in settings.model.marginalize
+        if found.template.tidal and not (chooses or has_tides(found.template.waveform)):
             warn(
                 "tides-ignored",
                 f"{found.template.waveform} has no tides, so lambda1 and lambda2 are ignored. "

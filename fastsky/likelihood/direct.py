@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS
+from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES
 from fastsky.waveforms.generate import polarisations
 
 
@@ -19,7 +19,7 @@ def signal(data: ConditionedData, row: Mapping[str, float], options: Any = None)
     A row may give `time`, in seconds from the trigger, in place of the coarser `geocent_time`.
     `options` is a LAL dictionary of waveform settings.
     """
-    varied = {name: float(row[name]) for name in INTRINSIC_NAMES if name in row}
+    varied = {name: float(row[name]) for name in INTRINSIC_NAMES + TIDAL_NAMES if name in row}
     template = replace(data.template, **varied)  # type: ignore[arg-type]
     plus, cross = polarisations(template, data.band, float(row["inclination"]), float(row["phase"]), options)
     seconds, nanoseconds = divmod(data.gps_ns, NANOSECONDS)

@@ -9,7 +9,7 @@ import numpy as np
 from fastsky.conditioning.data import ConditionedData
 from fastsky.conditioning.matched import DEGREES, Matched
 from fastsky.core.arrays import Complexes, Reals
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, Template, Trigger
+from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Template, Trigger
 from fastsky.core.notices import warn
 from fastsky.pipeline.rivals import FAR_REACH, best_rival
 from fastsky.sampler.draws import Draws
@@ -65,7 +65,7 @@ def _signal(
     target, one = problem.target, slice(index, index + 1)
     columns = target.columns(draws.realisation[one], draws.orbital_phase[one] % (2 * np.pi))
     row = {name: float(values[0]) for name, values in columns.items()}
-    template = replace(template, **{name: row[name] for name in INTRINSIC_NAMES if name in row})  # type: ignore[arg-type]
+    template = replace(template, **{name: row[name] for name in INTRINSIC_NAMES + TIDAL_NAMES if name in row})  # type: ignore[arg-type]
     arrivals = draws.arrivals[index] + (target.gps_ns - data.gps_ns) / NANOSECONDS
     if target.time_shift is not None:
         arrivals = arrivals + target.time_shift[draws.realisation[index]]

@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 
 from fastsky.binaries.bounds import near_range, prior_for, search_range
-from fastsky.binaries.prior import BinaryPrior, Range
+from fastsky.binaries.prior import NEUTRON_STAR_MASS, BinaryPrior, Range
 from fastsky.binaries.reference import Reference
 from fastsky.binaries.relative_binning import RelativeBinning
 from fastsky.binaries.waveforms import DOMINANT, SignalModel, aligned_rows, with_row
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Reals
-from fastsky.core.event import MASS_RANGE, NANOSECONDS, Template
+from fastsky.core.event import NANOSECONDS, Template
 from fastsky.core.masses import chirp_mass
 from fastsky.core.notices import log
 from fastsky.core.records import record
@@ -36,7 +36,7 @@ _CHANCE = 2 * math.sqrt(2 * DEGREES)  # two standard deviations of the chi-squar
 _LEFT_OVER = 0.05  # of SNR^2: what harmonics and precession usually add to it
 _TRUSTED_SNR = 13.0  # that is so for a source with the usual harmonics and precession
 _RESTARTS, _STREWN_AT = 10, 4.0  # refinement starts again as far off as the errors would be at this SNR
-_HELD_BACK = 5.0  # in ln L: noise gains this much beyond a bound about once in a thousand times
+_TIDES = (400.0, 1200.0, 3000.0)  # deformabilities that the search tries, spread over their prior
 _TIME_REACH = 0.3  # seconds by which the merger may miss the time of a poor trigger
 # In ln L. A peak far from the trigger's chirp mass or time is the best of some 50 times more trials than a
 # near one, and most triggers are good: ln(50 x 20).
@@ -87,15 +87,6 @@ class Fit:
         """The SNR at which what the dominant mode lacks would move its fit by about the posterior's width."""
         return min(_TRUSTED_SNR, max(self.snr, 1) * math.sqrt(8 / max(self.excess - 15, 1)))
 
-    def held_back(self) -> bool:
-        """Whether the fit is poor, or would be much better without the prior's bounds."""
-        best = self.ridge.take([int(self.ridge.log_likelihood.argmax())])
-        free = BinaryPrior(MASS_RANGE, MASS_RANGE, MASS_RANGE, (0.0, 0.98), (0.99, 0.99))
-        beyond = ridge(climb(best, self.binning, free), self.binning, free)
-        return self.excess > _CHANCE or bool(
-            beyond.log_likelihood.max() > best.log_likelihood[0] + _HELD_BACK
-        )
-
     def best(self, typical: bool) -> tuple[ConditionedData, float]:
         """The data with the best fit as their template, and that fit's ln L with the prior's say."""
         scores = (
@@ -115,6 +106,8 @@ def search(data: ConditionedData, settings: Settings, trigger_ns: int | None = N
         template = replace(aligned(template), approximant=None)
     reference = Reference.locate(replace(data, template=template), settings.prior.time_window)
     fit = _best_peak(reference, ((trigger_ns or data.gps_ns) - data.gps_ns) / NANOSECONDS, settings)
+    if settings.model.full or "tides" in settings.model.marginalize:
+        fit = _with_tides(fit)
     return replace(fit, start_snr=reference.fit.snr, model=model)
 
 
@@ -162,6 +155,22 @@ def _scanned(fit: Fit, span: Range, near: Range) -> list[Fit]:
         scores[top[0]] = -np.inf
     log.info("From the scan: SNR %s", ", ".join(f"{each.snr:.1f}" for _, each in fits[1:]) or "no better")
     return [each for _, each in sorted(fits, key=lambda pair: -pair[0])]
+
+
+def _with_tides(fit: Fit) -> Fit:
+    """The fit, or a better one as two neutron stars with other tides. Untold, tides pass for a black hole."""
+    (data, score), window = fit.best(typical=True), fit.reference.time_window
+    equal = 2**0.2 * chirp_mass(data.template.mass1, data.template.mass2)
+    start = aligned_rows(fit.ridge.binaries[:1])[0]  # the end of the ridge that is nearest to equal masses
+    for tides in _TIDES if equal < NEUTRON_STAR_MASS else ():
+        stars = with_row(replace(data.template, lambda1=tides, lambda2=tides, approximant=None), start)
+        rival = _settled(
+            Fit.starting(Reference.locate(replace(data, template=stars), window), fit.prior), window
+        )
+        found, own = rival.best(typical=True)
+        if own > score + 1 and found.template.mass1 < NEUTRON_STAR_MASS:
+            fit, score = replace(rival, rivals=fit.rivals, near=fit.near), own
+    return fit
 
 
 def _settled(fit: Fit, window: float) -> Fit:

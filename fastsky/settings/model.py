@@ -7,7 +7,7 @@ from dataclasses import field
 from fastsky.core.errors import InputError
 from fastsky.core.records import frozen
 
-MARGINALS = ("calibration", "psd", "intrinsic")
+MARGINALS = ("calibration", "psd", "intrinsic", "tides")
 PRECESSION_FORMS = ("harmonics", "chebyshev", "chebyshev-log")
 CONVENTIONS = ("data", "template")
 
@@ -73,7 +73,9 @@ class ModelSettings:
 
     def marginals(self, have_envelopes: bool = False) -> tuple[str, ...]:
         """What is marginalised, given whether the user supplied a calibration envelope."""
-        implied = ("calibration",) * have_envelopes + ("intrinsic",) * self.full
+        implied = ("calibration",) * have_envelopes + ("intrinsic",) * (
+            self.full or "tides" in self.marginalize
+        )
         return tuple(name for name in MARGINALS if name in self.marginalize + implied)
 
 

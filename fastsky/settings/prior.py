@@ -3,10 +3,12 @@
 import math
 
 from fastsky.core.errors import InputError
-from fastsky.core.event import MASS_RANGE
+from fastsky.core.event import MASS_RANGE, MAX_LAMBDA
 from fastsky.core.records import frozen
 
 RANGES = {"chirp_mass": MASS_RANGE, "mass_ratio": (0.01, 1.0), "mass1": MASS_RANGE, "mass2": MASS_RANGE}
+RANGES |= {"lambda1": (0.0, MAX_LAMBDA), "lambda2": (0.0, MAX_LAMBDA)}
+DEFORMABILITY = (0.0, 5000.0)  # as in the collaborations' analyses (arXiv:1805.11579)
 
 
 @frozen
@@ -22,6 +24,8 @@ class PriorSettings:
     mass_ratio: tuple[float, ...] = ()
     mass1: tuple[float, ...] = ()
     mass2: tuple[float, ...] = ()
+    lambda1: tuple[float, ...] = ()  # empty: DEFORMABILITY
+    lambda2: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         for name, (least, most) in RANGES.items():

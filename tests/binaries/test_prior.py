@@ -45,7 +45,7 @@ def plain_draws(prior, rng, count=400_000):
     inside &= (chirp_mass(heavy, light) > prior.chirp_mass[0]) & (
         chirp_mass(heavy, light) < prior.chirp_mass[1]
     )
-    masses = masses[inside & (rng.random(count) < smooth_step(light, 0.8, 1.1, prior.rare_mass))]
+    masses = masses[inside & (rng.random(count) < smooth_step(light, 0.95, 1.15, prior.rare_mass))]
     fast = rng.random(masses.shape) < smooth_step(masses, 2, 4, prior.rare_spin)
     return masses, np.where(fast, *prior.spin_limits[::-1]) * rng.random(masses.shape)
 

@@ -94,10 +94,10 @@ def test_a_spent_budget_is_told_and_the_cores_change_nothing():
     assert np.array_equal(one.skymap.probdensity, two.skymap.probdensity)
 
 
-def test_two_neutron_stars_get_the_cheaper_waveform_and_their_own_spins():
+def test_two_neutron_stars_get_tides_in_place_of_harmonics_and_their_own_spins():
     event, _ = searched(Template(1.5, 1.3, f_low=60, f_high=400))
     result = localize(event, settings(effective_draws=50, max_neutron_star_spin=0.05))
-    assert result.converged and result.template.waveform == "IMRPhenomXP"
+    assert result.converged and result.template.waveform == "IMRPhenomXP_NRTidalv2"
     assert np.linalg.norm([result.samples[f"spin1{axis}"] for axis in "xyz"], axis=0).max() < 0.05
     assert_rows_are_lals(result, event, settings())
 

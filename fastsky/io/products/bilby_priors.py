@@ -11,6 +11,7 @@ from fastsky.core.arrays import Reals
 from fastsky.core.event import NANOSECONDS
 from fastsky.localization import Localization
 from fastsky.sampler.problem import Problem
+from fastsky.settings.prior import DEFORMABILITY
 
 Priors = dict[str, dict[str, Any]]  # by parameter
 _MODULES = {
@@ -18,7 +19,6 @@ _MODULES = {
     "UniformInComponentsMassRatio": "bilby.gw.prior",
 }
 _TURN = 2 * math.pi
-_DEFORMABILITY = (0, 5000)  # the range that tides are sampled in, unless the user gives another
 
 
 def bilby_priors(localization: Localization, posterior: Mapping[str, Reals]) -> tuple[Priors, list[str]]:
@@ -72,7 +72,7 @@ def _masses_and_spins(localization: Localization, posterior: Mapping[str, Reals]
         if masses := given.get(f"mass{body}"):
             priors[f"mass_{body}"] = _prior("Constraint", *masses)
         if f"lambda_{body}" in posterior:
-            priors[f"lambda_{body}"] = _prior("Uniform", *given.get(f"lambda{body}") or _DEFORMABILITY)
+            priors[f"lambda_{body}"] = _prior("Uniform", *given.get(f"lambda{body}") or DEFORMABILITY)
         # bilby's classes cannot make a spin's prior depend on the mass: take the bound that holds this body.
         if posterior[f"a_{body}"].max() <= (slow := bounds["max_neutron_star_spin"] or limit):
             limit = min(limit, slow)

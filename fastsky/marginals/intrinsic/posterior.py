@@ -3,13 +3,9 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from fastsky.binaries.bounds import warn_of_bounds
-from fastsky.binaries.prior import NEUTRON_STAR_MASS
-from fastsky.binaries.relative_binning import TOLERANCE
 from fastsky.binaries.waveforms import with_aligned, with_row
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.event import Envelope, Template
@@ -18,7 +14,9 @@ from fastsky.marginals.intrinsic.convergence import Convergence
 from fastsky.marginals.intrinsic.proposal import Mixture
 from fastsky.marginals.intrinsic.sampler import Sampler
 from fastsky.marginals.intrinsic.setup import PILOT, Setup
+from fastsky.marginals.intrinsic.verdict import details, warn_of_model
 from fastsky.sampler.chains import Chains, sample
+from fastsky.sampler.evidence import CLEAR_SIGNAL
 from fastsky.sampler.importance import normalised, systematic
 from fastsky.sampler.problem import Problem
 from fastsky.search.signal import FAINT, Fit, polished
@@ -27,9 +25,9 @@ from fastsky.settings import Settings
 _TO_REFINE = 150  # effective draws, also at each temperature on the way to a loud signal
 _SMALL_POOL = 2600  # realisations: room for a round of those
 _COOLING = 1.7  # the factor in SNR between temperatures
-# The SNRs from which the dominant mode is too plain. With a black hole, it is where `sampler_study.py plain`
-# finds the masses biased. Two neutron stars have a tenth of the power in harmonics and precession, or less.
-_TOO_LOUD = (40.0, 130.0)
+# Without a clear signal the map is mostly the prior, and noise peaks everywhere make it slow to converge. So
+# the kernel gets at most this many proposals, and one run.
+_NO_SIGNAL_CALLS = 12_000_000
 
 
 def sample_binaries(
@@ -49,14 +47,17 @@ def sample_binaries(
     goal = float(wanted)
     while True:
         sampler.draw_until(goal, budget - spent)
+        depth, clear = settings.sampler, sampler.log_evidence > CLEAR_SIGNAL
+        if not clear:
+            depth = replace(depth, max_calls=depth.max_calls or _NO_SIGNAL_CALLS)
         with collect_warnings(hold=True) as held:
-            chains = sample(Problem.of(sampler.target(), settings.prior), settings.sampler)
+            chains = sample(Problem.of(sampler.target(), settings.prior), depth)
         count = len(sampler.draws.points)
         found = Convergence.of(chains, sampler.pool.members // sampler.images, count)
         log.info(
             "Final run: %d count; halves differ by %.3f, %.2f", found.effective, found.sky, found.evidence
         )
-        if not (lack := found.shortfall(wanted)) or count + spent >= budget:
+        if not (lack := found.shortfall(wanted)) or count + spent >= budget or not clear:
             break
         sampler.reweigh(chains.tally)
         goal = min(1.5 * max(found.effective, wanted / 1.3), sampler.pool.capacity / 2)
@@ -68,11 +69,10 @@ def sample_binaries(
             f"THE DRAWS OF MASSES AND SPINS HAVE NOT CONVERGED: after {count + spent:,} draws, {lack}. "
             f"The map may be too narrow or wrong. Raise model.{limit}.",
         )
-    template = _likeliest(sampler, fit)
-    _warn_of_model(sampler, found, fit, template)
-    details = _details(sampler, found, count + spent, chosen.marginals(bool(calibration)))
-    problem = replace(chains.problem, target=replace(chains.problem.target, model=details))
-    return replace(chains, problem=problem, converged=chains.converged and not lack), template
+    warn_of_model(sampler, found, fit, float(chains.tally.distance[0] @ chains.tally.sky))
+    model = details(sampler, found, count + spent, chosen.marginals(bool(calibration)))
+    problem = replace(chains.problem, target=replace(chains.problem.target, model=model))
+    return replace(chains, problem=problem, converged=chains.converged and not lack), _likeliest(sampler, fit)
 
 
 def refined(fit: Fit, settings: Settings) -> ConditionedData:
@@ -107,18 +107,13 @@ def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tu
         sampler = Sampler(replace(setup, settings=replace(given, prior=prior)), _SMALL_POOL, rng)
         sampler.draw_until(_TO_REFINE, max((budget - spent) // min(step, 2), 100), mend=False)
         draws, spent = sampler.draws, spent + len(sampler.draws.points)
-        proposal = Mixture.fit(setup.prior, draws.points, draws.log_weights, rng).sharpened(
-            0.75 * _COOLING**2
+        proposal = Mixture.fit(setup.prior, draws.points, draws.log_weights, rng)
+        setup = replace(sampler.setup, proposal=proposal.sharpened(0.75 * _COOLING**2), settings=given)
+        best, others = (
+            draws.log_likelihood.max(axis=1).argmax(),
+            systematic(normalised(draws.log_weights), PILOT, rng),
         )
-        pilot = draws.points[
-            [
-                draws.log_likelihood.max(axis=1).argmax(),
-                *systematic(normalised(draws.log_weights), PILOT, rng),
-            ]
-        ]
-        setup = replace(sampler.setup, proposal=proposal, settings=given).around(
-            setup.prior.parameters(pilot)
-        )
+        setup = setup.around(setup.prior.parameters(draws.points[[best, *others]]))
     return setup, spent
 
 
@@ -129,43 +124,3 @@ def _likeliest(sampler: Sampler, fit: Fit) -> Template:
     log_likelihood += draws.log_prior * (fit.snr < FAINT)
     found = with_row(template, prior.parameters(draws.points[[log_likelihood.argmax()]])[0])
     return found if prior.in_plane is None else with_aligned(template, found)
-
-
-def _expansion_error(sampler: Sampler, found: Convergence) -> float:
-    order = np.argsort(sampler.draws.errors)
-    return math.sqrt(sampler.draws.errors[order[np.searchsorted(np.cumsum(found.weights[order]), 0.995)]])
-
-
-def _warn_of_model(sampler: Sampler, found: Convergence, fit: Fit, best: Template) -> None:
-    setup, snr = sampler.setup, fit.snr
-    warn_of_bounds(setup.prior, sampler.draws.points, found.weights, setup.settings, fit.held_back)
-    if (error := _expansion_error(sampler, found)) > 4 * TOLERANCE:
-        warn("expansion-error", f"The expansion over masses and spins is off by up to {error:.1g} in ln L.")
-    if not setup.prior.view and snr > _TOO_LOUD[best.mass1 < NEUTRON_STAR_MASS]:
-        warn(
-            "plain-model",
-            f"At SNR {snr:.0f}, harmonics and precession can be measured, and this model has neither. "
-            "The masses, the distance and the map may be biased. Use --config full.",
-        )
-
-
-def _details(sampler: Sampler, found: Convergence, count: int, marginals: tuple[str, ...]) -> dict[str, Any]:
-    """For the summary."""
-    setup, layout = sampler.setup, sampler.setup.binning.model.layout
-    prior, isotropic = setup.stated_prior, setup.prior.in_plane is None
-    what = ", ".join(marginals).replace("intrinsic", "masses and all spins" if isotropic else "intrinsic")
-    return {
-        "name": f"{layout.name}, marginalised over {what}" + ", refined template" * layout.dominant,
-        **({} if layout.dominant else {"modes": [list(mode) for mode in layout.modes]}),
-        "realisations": len(sampler.pool.members),
-        "marginalize": list(marginals),
-        **setup.curves.details,
-        "intrinsic": {
-            **prior.description,
-            "draws": count,
-            "effective_draws": round(found.effective),
-            "halves": {"sky": round(found.sky, 3), "log_evidence": round(found.evidence, 3)},
-            "terms": len(setup.binning.panels.frequencies),
-            "expansion_error": round(_expansion_error(sampler, found), 4),
-        },
-    }

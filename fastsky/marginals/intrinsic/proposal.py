@@ -52,7 +52,7 @@ class Chart:
     @classmethod
     def fit(cls, prior: BinaryPrior, points: Reals, weights: Reals) -> Self:
         cuts = np.zeros(points.shape[1])
-        for angle in {AZIMUTH, TWIST} & set(range(len(cuts))):
+        for angle in {AZIMUTH, TWIST} & set(range(prior.without_tides)):
             cuts[angle] = np.angle(-weights @ np.exp(2j * np.pi * points[:, angle])) / (2 * np.pi)
         variables = _variables(prior, points)
         centre = weights @ variables
@@ -85,7 +85,8 @@ class Chart:
 
 def _variables(prior: BinaryPrior, points: Reals) -> Reals:
     """What the inspiral's phase depends on, with the spin term last."""
-    others = [column for column in (COSINE, PLANE1) if column < points.shape[1]]
+    others = [column for column in (COSINE, PLANE1) if column < prior.without_tides]
+    others += [-2, -1] * bool(prior.tides)
     return np.column_stack([stretch(prior.asymmetry_at(points)), points[:, others], points[:, SPIN_TERM]])
 
 

@@ -24,12 +24,14 @@ from fastsky.marginals.intrinsic.pool import Pool
 from fastsky.marginals.intrinsic.proposal import FIT_TO, Mixture
 from fastsky.marginals.intrinsic.setup import PILOT, Setup
 from fastsky.marginals.intrinsic.weigh import weigh
+from fastsky.sampler.evidence import CLEAR_SIGNAL
 from fastsky.sampler.importance import effective_count, normalised, systematic, tempered
 from fastsky.sampler.job import Job
 from fastsky.sampler.tally import Tally
 
 _POOR_SHARE = 0.25  # of a round's weight may miss the tolerance before the nodes are chosen again
 _ROUND = 70  # draws in a short round, for each dimension
+_NO_SIGNAL_DRAWS = 4000  # after these, data without a clear signal get no more: their map is mostly the prior
 _LEAP = 3.0  # in ln L: a best draw that gains this much has found new ground
 
 
@@ -83,6 +85,10 @@ class Sampler:
         )
         return effective_count(np.bincount(pool.members // self.images, weights).astype(float))
 
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.draws.log_weights) + self._blank.log_prior[0])
+
     def draw_until(self, wanted: float, budget: int, mend: bool = True) -> None:
         """Add rounds until this many draws count and the best has stopped rising, or until the budget."""
         least, best = _ROUND * self.setup.prior.dimensions, self.draws.log_likelihood.max(initial=-math.inf)
@@ -99,7 +105,8 @@ class Sampler:
                 "%d draws, %d effective, on %d nodes; best ln L %.1f", len(weights), effective, nodes, top
             )
             leapt, best = top > best + _LEAP, max(top, best)
-            if effective >= wanted and not leapt:
+            hopeless = len(weights) > _NO_SIGNAL_DRAWS and self.log_evidence < CLEAR_SIGNAL
+            if hopeless or (effective >= wanted and not leapt):
                 break
             if leapt:
                 self._follow_best()

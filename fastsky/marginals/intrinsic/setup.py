@@ -8,26 +8,25 @@ from typing import Self
 import numpy as np
 
 from fastsky.binaries.bounds import near_range, prior_for, stated_prior
-from fastsky.binaries.prior import NEUTRON_STAR_MASS, BinaryPrior
+from fastsky.binaries.prior import BinaryPrior, masses_at
 from fastsky.binaries.reference import Reference
 from fastsky.binaries.relative_binning import RelativeBinning
 from fastsky.binaries.waveforms import SignalModel, with_row
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Booleans, Reals
-from fastsky.core.errors import InputError
 from fastsky.core.event import Envelope
 from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
 from fastsky.likelihood.target import Target
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import CurvePriors
+from fastsky.marginals.intrinsic.model import choose_model
 from fastsky.marginals.intrinsic.proposal import Mixture
 from fastsky.models.dominant import dominant_target
-from fastsky.models.modes import QUADRUPOLE, USUAL_MODES, Layout, fit_basis
 from fastsky.search.laplace import Patches
 from fastsky.search.signal import FAINT, Fit
 from fastsky.settings import Settings
-from fastsky.waveforms.generate import aligned, precesses
+from fastsky.waveforms.generate import aligned
 
 PILOT = 32  # draws by which the frequency nodes are chosen
 _BROAD = 0.15  # of a faint signal's first draws come from all over the prior
@@ -71,21 +70,22 @@ class Setup:
                 prior, in_plane=plane, view=(data.template.reference_frequency, math.exp(typical))
             )
             power = min(power, _START_POWER * (fit.trusted_snr / max(fit.snr, 1)) ** 2)
-        points = prior.points_at(*_cloud(fit, prior, power, rng), rng)
+        binaries, slow = _cloud(fit, prior, power, rng)
+        model, tides = choose_model(model, data, masses_at(binaries[:, 0], binaries[:, 1]), settings)
+        prior = replace(prior, tides=tides)
+        points = prior.points_at(binaries, slow, rng)
         points = points[np.isfinite(prior.log_density(points))]
         points = points if len(points) > _CLOUD / 3 else prior.broad_draws(_CLOUD, rng)
         proposal = Mixture.fit(prior, points, np.zeros(len(points)), rng, _BROAD * (fit.snr < FAINT))
 
         pilot = prior.parameters(points[np.linspace(0, len(points) - 1, PILOT).astype(int)])
-        binning = _binning(
-            data, reference, model or _full_model(data, pilot, settings), curves, pilot, rescale
-        )
+        binning = _binning(data, reference, model, curves, pilot, rescale)
         return cls(prior, binning, curves, proposal, _horizon(fit, pilot), settings)
 
     def around(self, pilot: Reals) -> Self:
         """With the first of these rows of `prior.COLUMNS` as the reference, and nodes that suit them all."""
         old = self.binning.reference
-        data = replace(old.data, template=aligned(with_row(old.data.template, pilot[0])))
+        data = replace(old.data, template=aligned(with_row(old.data.template, pilot[0, :9])))
         reference, rescale = (
             Reference.locate(data, old.time_window),
             self.settings.prior.rescale_loglikelihood,
@@ -147,25 +147,9 @@ def _cloud(fit: Fit, prior: BinaryPrior, power: float, rng: np.random.Generator)
     )
 
 
-def _full_model(data: ConditionedData, pilot: Reals, settings: Settings) -> SignalModel:
-    """Two neutron stars have nearly equal masses, and so harmonics too faint to be worth their cost."""
-    if name := settings.model.full_approximant:
-        if not precesses(name):
-            raise InputError(f"{name} has no precession, which the full posterior needs. Try IMRPhenomXPHM.")
-        template = replace(data.template, approximant=name)
-        tilted = replace(template, spin1x=0.3, spin1z=0.0)
-        return SignalModel(template, fit_basis(replace(data, template=tilted)).layout)
-    if np.mean(pilot[:, 0] < NEUTRON_STAR_MASS) > 0.8:
-        name = "IMRPhenomXP_NRTidalv2" if data.template.tidal else "IMRPhenomXP"
-        return SignalModel(replace(data.template, approximant=name), Layout(QUADRUPOLE, precessing=True))
-    return SignalModel(
-        replace(data.template, approximant="IMRPhenomXPHM"), Layout(USUAL_MODES, precessing=True)
-    )
-
-
 def _horizon(fit: Fit, parameters: Reals) -> float:
     """Heavier binaries than the reference are seen further, and the distance limit must hold them too."""
-    binning, rows = fit.binning, parameters * [1, 1, 0, 0, 1, 0, 0, 1, 0]
+    binning, rows = fit.binning, parameters[:, :9] * [1, 1, 0, 0, 1, 0, 0, 1, 0]
     squares = np.abs(binning.model.harmonics(rows, binning.panels.frequencies)[0, :, 0]) ** 2
     sigma = np.sqrt(np.sort((squares @ binning.panels.compress(binning.data.weights).T).max(axis=1)))
     return float(max(sigma[int(_HEARD * len(sigma))], fit.reference.overlaps.sigma.max()))
