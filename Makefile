@@ -78,6 +78,13 @@ readers-study: $(USER_ENV)  ## Open the bilby result with PESummary and ligo.em-
 	out/readers-env/bin/python -m pip install -qq bilby pesummary ligo.em-bright
 	$(ONE_BLAS_THREAD) PYTHONPATH=. out/readers-env/bin/python benchmarks/readers_study.py $(ARGS)
 
+sampler-study: $(USER_ENV)  ## Try the sampler over masses and spins on poor triggers, and faint and loud signals
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/sampler_study.py $(ARGS)
+
+nested-study: $(USER_ENV)  ## Hold LOGBSN against a public nested sampler
+	$(PIP) nautilus-sampler
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/nested_study.py $(ARGS)
+
 full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/full_study.py $(ARGS)
 

@@ -83,10 +83,11 @@ def _with_full_approximant(settings: "Settings", name: str) -> "Settings":
 
     if precesses(name):
         return replace(settings, model=replace(settings.model, full_approximant=name))
+    kept = settings.model.full_approximant
     warn(
         "flag-overruled",
         f"{name} has no precession, so --approximant serves only to condition the data. The full posterior "
-        f"uses {settings.model.full_approximant or 'IMRPhenomXPHM, or IMRPhenomXP for two neutron stars'}.",
+        f"uses {'IMRPhenomXPHM or IMRPhenomXP_NRTidalv2' if kept == 'auto' else kept}.",
     )
     return settings
 

@@ -5,6 +5,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fastsky.core.notices import log
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import CHAINS, Job, Sums
@@ -21,10 +23,19 @@ _SAMPLES_TO_COOL = 2000  # effective samples that justify the next temperature
 _SAMPLES_PER_CELL = 4  # of a pilot mesh
 
 
-def adapt(problem: Problem, engine: Engine, effective_samples: float) -> tuple[Job, Tally]:
-    """Cool to the posterior itself, and go on until one run there has this many effective samples."""
-    beta = min(1.0, _FIRST_SNR**2 / max(problem.snr**2, 1))
-    job = Job.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
+def adapt(
+    problem: Problem, engine: Engine, effective_samples: float, start: Job | None = None
+) -> tuple[Job, Tally]:
+    """Cool to the posterior itself, and go on until one run there has this many effective samples.
+
+    `start` is a job that has been cooled already, on other realisations of the same signal.
+    """
+    beta = 1.0 if start else min(1.0, _FIRST_SNR**2 / max(problem.snr**2, 1))
+    job = (
+        carried(start, problem)
+        if start
+        else Job.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
+    )
     steps, tries = _FIRST_STEPS, 0
     while True:
         job, tally = run_in_range(job, engine, steps)
@@ -41,6 +52,18 @@ def adapt(problem: Problem, engine: Engine, effective_samples: float) -> tuple[J
             steps = min(2 * steps, _MOST_STEPS)
         cells = max(1000, min(steps * CHAINS // 32, tally.effective_samples / _SAMPLES_PER_CELL))
         job = next_job(job, tally, beta, min(int(cells), 16_000))
+
+
+def carried(job: Job, problem: Problem) -> Job:
+    """The job's proposal for sky and time, on other realisations. All of those are equally likely."""
+    count, log_scale = (
+        len(problem.series),
+        job.log_scale + job.problem.log_prior.max() - problem.log_prior.max(),
+    )
+    problem = replace(problem, centre=job.problem.centre, timing=job.problem.timing)
+    return Job.of(
+        problem, replace(job.proposal, realisation_belief=np.full(count, 1 / count)), 1.0, log_scale
+    )
 
 
 def next_job(job: Job, tally: Tally, beta: float, cells: int) -> Job:

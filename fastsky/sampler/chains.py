@@ -66,7 +66,8 @@ def survey(
     return Survey(tally.log_evidence, tally.realisation)
 
 
-def sample(problem: Problem, settings: SamplerSettings) -> Chains:
+def sample(problem: Problem, settings: SamplerSettings, start: Job | None = None) -> Chains:
+    """`start` is as for `adapt`."""
     started, engine = perf_counter(), Engine.of(settings)
     # Realisations are themselves a sample, whose noise more steps would not lower. Where they peak apart, the
     # count is in terms of total variation, which asks less of each sample.
@@ -74,7 +75,7 @@ def sample(problem: Problem, settings: SamplerSettings) -> Chains:
         200_000 if len(problem.series) > 1 and not problem.peaks_apart else 500_000
     )
     budget = settings.max_calls or 400 * max(wanted, 100_000)
-    job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000))
+    job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000), start)
     cells, states = min(max(wanted // 48, 2000), _MAX_CELLS), None
     for attempt in range(_ATTEMPTS):
         job = next_job(job, tally, 1.0, cells)

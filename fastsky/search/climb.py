@@ -10,15 +10,14 @@ from fastsky.core.arrays import Reals
 from fastsky.search.laplace import Patches
 
 _MOST_STEPS = 16
-_SETTLED = 0.003  # in ln L: a tenth of the tolerance of the likelihood itself
 _TRIES = np.linspace(-1, 1, 21) ** 3  # changes of asymmetry, as shares of a step's reach
 # Stops along the ridge, as shares of the range of asymmetry. They crowd where the stretch grows fastest.
 _STOPS = np.array([0.12, 0.36, 0.53, 0.66, 0.77, 0.86, 0.93, 0.98])
 _END = 25.0  # in ln L: no prior here lifts a stop that is this far below the peak
 
 
-def climb(patch: Patches, binning: RelativeBinning, prior: BinaryPrior) -> Patches:
-    """Levenberg-Marquardt steps, which may slide along the prior's bounds."""
+def climb(patch: Patches, binning: RelativeBinning, prior: BinaryPrior, settled: float = 0.3) -> Patches:
+    """Levenberg-Marquardt steps, which may slide along the prior's bounds, until one would gain less ln L."""
     damping = 1.0
     for _ in range(_MOST_STEPS):
         tries = replace(patch, fisher=patch.fisher * damping).take([0] * len(_TRIES))
@@ -26,7 +25,7 @@ def climb(patch: Patches, binning: RelativeBinning, prior: BinaryPrior) -> Patch
         asymmetry = np.clip(asymmetry + 0.3 / damping * (1 - asymmetry**2) * _TRIES, *prior.asymmetry)
         widths = np.full((len(_TRIES), 2), 0.5 / damping)
         binaries, heights, _ = tries.peaks(prior, asymmetry, tries.binaries[:, 2:], widths)
-        if not heights.max() > patch.log_likelihood[0] + _SETTLED:
+        if not heights.max() > patch.log_likelihood[0] + settled:
             break
         moved = Patches.at(binaries[[heights.argmax()]], binning)
         better = moved.log_likelihood[0] > patch.log_likelihood[0]
@@ -40,13 +39,15 @@ def ridge(peak: Patches, binning: RelativeBinning, prior: BinaryPrior) -> Patche
     above = stops > peak.binaries[0, 1]
     for way in stops[above], stops[~above][::-1]:
         here, floor = peak, 0.95 * peak.log_likelihood[0] - _END - peak.chi_squared[0] / 2
-        for stop in way:
+        binaries = _likeliest_at(here, way[:1], prior)[0]
+        for index in range(len(way)):
             for attempt in range(3):  # a long stride lands beside the ridge, and the next lands on it
-                binary, height = _likeliest_at(here, stop, prior)
-                if attempt and (height < floor or height < here.log_likelihood[0] + 2):
+                here = Patches.at(binaries[-1:], binning)
+                binaries, heights = _likeliest_at(here, way[index : index + 2], prior)
+                if attempt == 2 or heights[0] < max(floor, here.log_likelihood[0] + 2):
                     break
-                here = Patches.at(binary, binning)
-            if height < floor:
+                binaries = binaries[:1]
+            if heights[0] < floor:
                 break
             found.append(here)
     patches = Patches.joined(sorted(found, key=lambda patch: patch.binaries[0, 1]))
@@ -57,10 +58,9 @@ def ridge(peak: Patches, binning: RelativeBinning, prior: BinaryPrior) -> Patche
     )
 
 
-def _likeliest_at(patch: Patches, asymmetry: float, prior: BinaryPrior) -> tuple[Reals, float]:
-    """The binary (1, 4) that the patch foretells at this asymmetry, with usual spins, and its ln L."""
-    at = np.array([asymmetry])
-    fast = prior.fast_shares(masses_at(patch.binaries[:, 0], at))
+def _likeliest_at(patch: Patches, asymmetries: Reals, prior: BinaryPrior) -> tuple[Reals, Reals]:
+    """The binaries that one patch foretells at these asymmetries, with usual spins, and their ln L."""
+    fast = prior.fast_shares(masses_at(patch.binaries[0, 0], asymmetries))
     widths = np.sqrt((1 - fast) * prior.limits[0] ** 2 + (fast + 0.03) * prior.limits[1] ** 2)
-    binary, height, _ = patch.peaks(prior, at, np.zeros((1, 2)), widths)
-    return binary, float(height[0] + ((binary[:, 2:] / widths) ** 2).sum() / 2)
+    binaries, heights, _ = patch.take([0] * len(fast)).peaks(prior, asymmetries, 0 * widths, widths)
+    return binaries, heights + ((binaries[:, 2:] / widths) ** 2).sum(axis=1) / 2

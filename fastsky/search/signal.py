@@ -35,6 +35,7 @@ FAINT = 11.0
 _CHANCE = 2 * math.sqrt(2 * DEGREES)  # two standard deviations of the chi-squared
 _LEFT_OVER = 0.05  # of SNR^2: what harmonics and precession usually add to it
 _TRUSTED_SNR = 13.0  # that is so for a source with the usual harmonics and precession
+_POLISHED = 0.003  # in ln L: a tenth of the likelihood's own tolerance
 _RESTARTS, _STREWN_AT = 10, 4.0  # refinement starts again as far off as the errors would be at this SNR
 _TIDES = (400.0, 1200.0, 3000.0)  # deformabilities that the search tries, spread over their prior
 _TIME_REACH = 0.3  # seconds by which the merger may miss the time of a poor trigger
@@ -44,6 +45,7 @@ _FAR = 7.0
 _CONTENDS = (
     9.0  # in ln L: a template of the bank may lose 4 by its mismatch, and a peak 5 below the best is dropped
 )
+_MINOR = 4.0  # in ln L: a peak this far below the best is left for the draws to explore
 _RIVALS = 6  # peaks that are climbed, at most
 _SAME_RIDGE = 0.25  # the share of SNR^2 that the bank's nearest template may miss
 
@@ -61,13 +63,15 @@ class Fit:
     rivals: tuple[Patches, ...] = ()  # other peaks, if the signal is faint
 
     @classmethod
-    def starting(cls, reference: Reference, prior: BinaryPrior) -> Self:
+    def starting(cls, reference: Reference, prior: BinaryPrior, worth: float = -math.inf) -> Self:
+        """The ridge is followed only from a peak that scores at least `worth`, as in `best`."""
         data, template = reference.data, reference.data.template
         binning = RelativeBinning(
             data, reference, SignalModel(template), Panels.over(data.band), reference.overlaps.grid
         )
         start = Patches.at(prior.nearest(_binary(template)), binning)
-        return cls(binning, prior, ridge(climb(start, binning, prior), binning, prior))
+        peak = cls(binning, prior, climb(start, binning, prior))
+        return peak if peak._scores[0] < worth else replace(peak, ridge=ridge(peak.ridge, binning, prior))
 
     @property
     def reference(self) -> Reference:
@@ -86,6 +90,10 @@ class Fit:
     def trusted_snr(self) -> float:
         """The SNR at which what the dominant mode lacks would move its fit by about the posterior's width."""
         return min(_TRUSTED_SNR, max(self.snr, 1) * math.sqrt(8 / max(self.excess - 15, 1)))
+
+    @property
+    def _scores(self) -> Reals:
+        return self.ridge.log_likelihood + self.prior.log_typical(self.ridge.binaries) + self.ridge.log_volume
 
     def best(self, typical: bool) -> tuple[ConditionedData, float]:
         """The data with the best fit as their template, and that fit's ln L with the prior's say."""
@@ -150,7 +158,8 @@ def _scanned(fit: Fit, span: Range, near: Range) -> list[Fit]:
         if scores[top] < floor:
             break
         start = _at(reference, hits.binaries[top[0]], hits.times[top], centre=bool(top[1]))
-        rival = Fit.starting(Reference.locate(start, reference.time_window), prior)
+        worth = max(score for score, _ in fits) + _FAR * far[top] - _MINOR
+        rival = Fit.starting(Reference.locate(start, reference.time_window), prior, worth)
         fits.append((rival.best(typical=True)[1] - _FAR * far[top], rival))
         scores[top[0]] = -np.inf
     log.info("From the scan: SNR %s", ", ".join(f"{each.snr:.1f}" for _, each in fits[1:]) or "no better")
@@ -193,12 +202,12 @@ def polished(fit: Fit) -> ConditionedData:
         before, prior, power = fit.snr**2, fit.prior, min((_STREWN_AT / fit.snr) ** 2, 1)
         strewn = fit.ridge.draw(prior, fit.ridge.log_evidences(prior, power), power, _RESTARTS, rng)[0]
         starts = Patches.at(prior.nearest(strewn), fit.binning)
-        peaks = [climb(starts.take([k]), fit.binning, prior) for k in range(_RESTARTS)]
+        peaks = [climb(starts.take([k]), fit.binning, prior, _POLISHED) for k in range(_RESTARTS)]
         data = replace(fit, ridge=Patches.joined([fit.ridge, *peaks])).best(typical=fit.snr < FAINT)[0]
         fit = Fit.starting(Reference.locate(data, fit.reference.time_window), prior)
         if fit.snr**2 < before + 0.5:
             break
-    return fit.best(typical=fit.snr < FAINT)[0]
+    return data
 
 
 def _binary(template: Template) -> Reals:

@@ -109,7 +109,7 @@ def checked_tables(document: Mapping[str, Any], source: str) -> Tables:
     for key, table in document.items():
         name = normal_key(key)
         if name == "format_version":
-            if table != FORMAT_VERSION:
+            if str(table).strip() not in (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
                 raise InputError(
                     f"{source} has format_version {table!r}, and this fastsky reads {FORMAT_VERSION}. "
                     "Upgrade fastsky."

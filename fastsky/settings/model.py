@@ -42,7 +42,7 @@ class ModelSettings:
     precession_tolerance: float = 1e-3  # relative error at which the Chebyshev forms are cut
 
     full: bool = False  # integrate over masses, all six spin components and the inclination
-    full_approximant: str | None = None  # None: IMRPhenomXPHM, or IMRPhenomXP for two neutron stars
+    full_approximant: str = "auto"  # IMRPhenomXPHM, or IMRPhenomXP for two neutron stars
     # Of masses and spins, with `full`, harmonics or precession: how many must count, and when to give up.
     effective_draws: int = 1500
     max_draws: int = 60_000

@@ -99,7 +99,7 @@ def test_the_bilby_example_samples_the_direct_likelihood(tmp_path):
     pytest.importorskip("bilby")
     example = runpy.run_path(str(Path(__file__).parents[2] / "docs/examples/bilby_extrinsic.py"))
     event, truth = simulate(TEMPLATES["harmonics"], ("H1", "L1"), snr=15, rate=1024)
-    posterior = example["run"](event, str(tmp_path), walkers=20, steps=60).posterior
+    posterior = example["run"](event, str(tmp_path), walkers=20, steps=120).posterior
     assert posterior["ra"].nunique() > 40
     fast = FastLikelihood.from_event(event)
     rows = posterior[list(asdict(truth.source))][::60].to_dict("records")

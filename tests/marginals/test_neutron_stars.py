@@ -31,7 +31,7 @@ def test_tides_are_measured_from_a_trigger_without_them():
     assert found.converged and found.template.waveform == "IMRPhenomXAS_NRTidalv2"
     tides = found.source["source"]["lambda_tilde"]
     assert 700 < tides["low"] < 1280 < tides["high"] < 2000  # the truth, by the formula of arXiv:1402.5156
-    assert 100 < found.samples["lambda2"].min() and found.samples["lambda2"].max() < 3000
+    assert found.samples["lambda2"].min() > 100 and found.samples["lambda2"].max() < 3000
     data = replace(found._data, template=found.template)
     for index in range(0, 2000, 200):
         row = {name: column[index] for name, column in found.samples.items()}

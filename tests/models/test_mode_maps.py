@@ -25,7 +25,7 @@ from fastsky.sampler.draws import posterior_samples
 from fastsky.sampler.estimate import estimate
 from fastsky.sampler.problem import Problem
 from fastsky.simulation.injection import simulate
-from tests.helpers.curves import with_curves
+from tests.helpers.curves import likelihood_errors
 
 HARMONICS = Template(40, 8, approximant="IMRPhenomXHM")
 PRECESSING = Template(24, 6, spin1x=0.6)
@@ -86,7 +86,7 @@ def test_views_give_the_plain_posterior_where_they_add_nothing(changes, monkeypa
     data, chosen = condition(event, settings().conditioning), settings()
     results = []
     for template in (data.template, replace(data.template, **changes)):
-        target, _ = build_target(replace(data, template=template), {}, chosen)
+        target = build_target(replace(data, template=template), {}, chosen)
         chains = sample(Problem.of(target, chosen.prior), chosen.sampler)
         results.append((bool(target.orders), chains.tally.log_evidence, estimate(chains.mesh, chains.tally)))
     views, evidences, maps = zip(*results, strict=True)
@@ -97,37 +97,31 @@ def test_views_give_the_plain_posterior_where_they_add_nothing(changes, monkeypa
 
 
 @pytest.mark.parametrize(
-    ("template", "marginalize"),
-    [
-        (replace(HEAVY_TILTED, approximant="IMRPhenomXPHM"), ["calibration", "psd"]),
-        (HEAVY_TILTED, ["calibration", "psd", "intrinsic"]),
-        (HEAVY, ["intrinsic"]),
-    ],
+    ("template", "marginalize"), [(HEAVY_TILTED, ["calibration", "psd", "intrinsic"]), (HEAVY, ["intrinsic"])]
 )
-def test_combinations_match_the_direct_likelihood(template, marginalize, monkeypatch):
+def test_draws_of_masses_match_the_direct_likelihood(template, marginalize):
+    data = condition(observed(template)[0], settings().conditioning)
+    chosen = settings(5000, marginalize=marginalize, effective_draws=50)
+    assert np.abs(likelihood_errors(data, chosen)).max() < 0.1
+
+
+def test_curves_match_the_direct_likelihood(monkeypatch):
     """The samples do not hold the curves, so the target is evaluated here with the curves that it drew."""
     drawn, draw = [], CurveFit.draw
     monkeypatch.setattr(CurveFit, "draw", lambda *given: drawn.append(draw(*given)) or drawn[-1])
     monkeypatch.setattr(modes, "enough_realisations", lambda batch, *_: batch())
-    event, truth = observed(template)
+    event, truth = observed(replace(HEAVY_TILTED, approximant="IMRPhenomXPHM"))
     data = condition(event, settings().conditioning)
-    options = settings(marginalize=marginalize, realisations=128, effective_draws=50)
-    if "intrinsic" in marginalize:
-        target, curves = with_curves(data, options)
-        chosen = np.argsort(-survey(target, options.prior, options.sampler).log_weights)[:600:20]
-    else:
-        target = build_target(data, {}, options)
-        curves, chosen = Curves.joined(drawn), np.arange(0, 128, 9)
-    assert f"marginalised over {', '.join(marginalize)}" in target.model["name"]
+    target = build_target(data, {}, settings(marginalize=["calibration", "psd"], realisations=128))
+    assert "marginalised over calibration, psd" in target.model["name"]
+    curves, chosen = Curves.joined(drawn), np.arange(0, 128, 9)
     gain, scale = curves.gain(data.band.frequencies), curves.scale(data.band.frequencies)
     best = -np.inf
     for index in chosen:
         fast, phase = along_the_orbit(target, index, truth.source)
         row = {name: value[0] for name, value in target.columns(np.array([index]), np.array([phase])).items()}
-        time = truth.source.time + (0 if target.time_shift is None else target.time_shift[index])
-        time += (target.gps_ns - data.gps_ns) * 1e-9
         own = index % len(curves)
-        signal = gain[own] * direct.signal(data, asdict(truth.source) | row | {"time": time})
+        signal = gain[own] * direct.signal(data, asdict(truth.source) | row)
         wanted = np.sum(data.weights * scale[own] * ((data.strain - signal / 2) * signal.conj()).real)
         assert fast == pytest.approx(wanted, abs=0.1)
         best = max(best, fast)
@@ -206,7 +200,6 @@ def test_the_plain_model_imports_no_other():
     script = """
 import sys, fastsky
 from fastsky.simulation.injection import simulate
-from tests.helpers.curves import with_curves
 fastsky.localize(simulate(fastsky.Template(30, 30), ("H1",))[0])
 print(*sorted(name[8:] for name in sys.modules if name.startswith(("fastsky.models.", "fastsky.marginals."))))
 """

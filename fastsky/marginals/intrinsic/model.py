@@ -45,7 +45,7 @@ def choose_model(
 
 def _full_model(data: ConditionedData, stars: bool, settings: Settings) -> SignalModel:
     """Two neutron stars have nearly equal masses, and so harmonics too faint to be worth their cost."""
-    if name := settings.model.full_approximant:
+    if (name := settings.model.full_approximant) != "auto":
         if not precesses(name):
             raise InputError(f"{name} has no precession, which the full posterior needs. Try IMRPhenomXPHM.")
         template = replace(data.template, approximant=name)

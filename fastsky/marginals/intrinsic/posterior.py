@@ -36,22 +36,27 @@ def sample_binaries(
     """The run that makes the map, and the template of its likeliest draw."""
     rng, chosen = np.random.default_rng([settings.sampler.seed, 2]), settings.model
     setup = Setup.of(fit, calibration, settings)
-    wanted, budget = chosen.effective_draws, chosen.max_draws
+    wanted, budget, spare = chosen.effective_draws, chosen.max_draws, 1.0
     if not setup.prior.view:
         wanted = max(chosen.realisations // 4, min(chosen.realisations * 3 // 5, 450))
-        wanted *= 2 if fit.snr < FAINT else 1  # other masses prefer other places, so each draw says less
-        budget = min(budget, 24 * wanted)
+        if (
+            fit.snr < FAINT
+        ):  # other masses prefer other places: each draw says less, and its short run less surely
+            wanted, spare = wanted * 3 // 2, 1.3
+        budget = min(budget, 32 * wanted)
     setup, spent = _cooled(setup, fit, budget // 2, rng)
     sampler = Sampler(setup, max(3 * wanted, 4096), rng)
     wanted = min(wanted, sampler.pool.capacity * 3 // 8)  # thinning to the pool's size takes its toll
-    goal = float(wanted)
+    goal = spare * wanted
     while True:
         sampler.draw_until(goal, budget - spent)
         depth, clear = settings.sampler, sampler.log_evidence > CLEAR_SIGNAL
         if not clear:
             depth = replace(depth, max_calls=depth.max_calls or _NO_SIGNAL_CALLS)
+        # A clear dominant mode has the same sky for every draw, so the short runs have learnt it already.
+        start = None if setup.prior.view or fit.snr < FAINT else sampler.job
         with collect_warnings(hold=True) as held:
-            chains = sample(Problem.of(sampler.target(), settings.prior), depth)
+            chains = sample(Problem.of(sampler.target(), settings.prior), depth, start)
         count = len(sampler.draws.points)
         found = Convergence.of(chains, sampler.pool.members // sampler.images, count)
         log.info(

@@ -74,7 +74,7 @@ class Sampler:
         self.draws = self._unweighed(np.empty((0, setup.prior.dimensions)))
         self._proposals: list[tuple[Mixture, float]] = []  # with ln of the number of draws from each
         self._curves: list[Curves] = []
-        self._job: Job | None = None
+        self.job: Job | None = None  # the kernel's proposal, as the last short run left it
 
     @property
     def effective(self) -> float:
@@ -122,7 +122,7 @@ class Sampler:
     def reweigh(self, tally: Tally) -> None:
         """Take the weights of a run on `target`, which are better than those of the short runs."""
         own = tally.log_evidence + np.log(tally.realisation + 1e-300) - self.target().log_prior
-        self.draws.log_likelihood.ravel()[self.pool.members], self._job = own, None
+        self.draws.log_likelihood.ravel()[self.pool.members], self.job = own, None
 
     def target(self, first: int = 0) -> Target:
         """The realisations in the pool, from this slot on. All of their shares add up to one, on average."""
@@ -193,14 +193,14 @@ class Sampler:
             setup.binning, parameters, curves, setup.curves, out, processes
         )
         draws.log_curves[index] = curves.log_weight
-        found, self._job = weigh(self.target(first), self._job, setup.settings, int(self.rng.integers(2**62)))
+        found, self.job = weigh(self.target(first), self.job, setup.settings, int(self.rng.integers(2**62)))
         draws.log_likelihood[index] = found.reshape(-1, self.images)
 
     def _follow_best(self) -> None:
         """A better fit may lie elsewhere in the sky, and may call for other curves."""
         setup = self.setup
         if len(self._proposals) > 1:
-            self._job = None
+            self.job = None
         if setup.curves.priors.vary and setup.prior.view:
             data, rescale = setup.binning.data, setup.settings.prior.rescale_loglikelihood
             signal = best_signal(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.likelihood.target import Target
-from fastsky.sampler.adapt import adapt, run_in_range
+from fastsky.sampler.adapt import adapt, carried, run_in_range
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.importance import effective_count, tempered
 from fastsky.sampler.job import CHAINS, Job
@@ -28,20 +28,17 @@ def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tu
     """
     engine = Engine.of(replace(settings.sampler, seed=seed))
     problem, count = Problem.of(target, settings.prior), len(target.series)
-    last = last or adapt(problem, engine, 500)[0]
-    problem = replace(problem, centre=last.problem.centre, timing=last.problem.timing)
-    log_scale = last.log_scale + last.problem.log_prior.max() - problem.log_prior.max()
-    proposal, belief = last.proposal, np.full(count, 1 / count)
+    job = carried(last or adapt(problem, engine, 500)[0], problem)
     log_total, calls, samples = np.full(count, -np.inf), np.zeros(count), 0.0
     for run in range(_MOST_RUNS):
-        job = Job.of(problem, replace(proposal, realisation_belief=belief), 1.0, log_scale)
         job, tally = run_in_range(job, engine, math.ceil(_CALLS * 2 ** max(run - 1, 0) * count / CHAINS))
         own = job.realisation.probability * tally.calls
         log_total = np.logaddexp(log_total, tally.log_evidence + np.log(own * tally.realisation + 1e-300))
-        calls, samples, log_scale = calls + own, samples + tally.effective_samples, job.log_scale
+        calls, samples = calls + own, samples + tally.effective_samples
         log_weights = log_total - np.log(calls)
         belief = tempered(log_weights, count / 5)
         proposal = job.proposal.updated(tally.sky, tally.time, tally.realisation, _CELLS, 1.0)
+        job = Job.of(job.problem, replace(proposal, realisation_belief=belief), 1.0, job.log_scale)
         if samples > _SAMPLES * max(effective_count(belief), count / 5):
             break
-    return log_weights - target.log_prior, replace(job, proposal=proposal)
+    return log_weights - target.log_prior, job
