@@ -191,7 +191,7 @@ def test_refinement_regains_the_true_templates_likelihood(template):
     assert lost < 0.85 * true
     assert refined > true - 0.5
     assert runs[2].model["name"].endswith("refined template")
-    data = condition(missed, settings().conditioning)
+    data = runs[2]._data  # conditioned anew, for the template that was found
     for row in rows(runs[2].samples, 3):
         assert row["log_likelihood"] == pytest.approx(direct.log_likelihood(data, row), abs=0.1)
 

@@ -10,6 +10,8 @@ from fastsky.binaries.waveforms import with_aligned, with_row
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.event import Envelope, Template
 from fastsky.core.notices import collect_warnings, log, repeat, warn
+from fastsky.marginals.curves.fit import CurveFit
+from fastsky.marginals.curves.realisations import CurvePriors
 from fastsky.marginals.intrinsic.convergence import Convergence
 from fastsky.marginals.intrinsic.proposal import Mixture
 from fastsky.marginals.intrinsic.sampler import Sampler
@@ -105,15 +107,18 @@ def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tu
 
     Harmonics and precession move a loud signal's peak by many times its width from the dominant mode's.
     """
-    given, spent = setup.settings, 0
+    given, curves, spent = setup.settings, setup.curves, 0
+    held = CurveFit(CurvePriors(), curves.data, curves.panels, {})  # their fit holds only at the true SNR
     steps = int(math.log(fit.snr * given.prior.rescale_loglikelihood / fit.trusted_snr, _COOLING) - 0.7)
     for step in range(steps if setup.prior.view else 0, 0, -1):
         prior = replace(given.prior, rescale_loglikelihood=given.prior.rescale_loglikelihood / _COOLING**step)
-        sampler = Sampler(replace(setup, settings=replace(given, prior=prior)), _SMALL_POOL, rng)
+        sampler = Sampler(replace(setup, curves=held, settings=replace(given, prior=prior)), _SMALL_POOL, rng)
         sampler.draw_until(_TO_REFINE, max((budget - spent) // min(step, 2), 100), mend=False)
         draws, spent = sampler.draws, spent + len(sampler.draws.points)
         proposal = Mixture.fit(setup.prior, draws.points, draws.log_weights, rng)
-        setup = replace(sampler.setup, proposal=proposal.sharpened(0.75 * _COOLING**2), settings=given)
+        setup = replace(
+            sampler.setup, proposal=proposal.sharpened(0.75 * _COOLING**2), curves=curves, settings=given
+        )
         best, others = (
             draws.log_likelihood.max(axis=1).argmax(),
             systematic(normalised(draws.log_weights), PILOT, rng),
