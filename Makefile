@@ -81,6 +81,9 @@ readers-study: $(USER_ENV)  ## Open the bilby result with PESummary and ligo.em-
 sampler-study: $(USER_ENV)  ## Try the sampler over masses and spins on poor triggers, and faint and loud signals
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/sampler_study.py $(ARGS)
 
+glitch-study: $(USER_ENV)  ## Localize signals through glitches, and count the wrong maps
+	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/glitch_study.py $(ARGS)
+
 nested-study: $(USER_ENV)  ## Hold LOGBSN against a public nested sampler
 	$(PIP) nautilus-sampler
 	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/nested_study.py $(ARGS)

@@ -10,19 +10,16 @@
 Each finished event is kept in DIR, so a study resumes. Delete that folder when the code has changed.
 """
 
-import argparse
-import json
-import logging
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 from full_study import holds
 from harness import compare, heading, row
+from resumable import Study, main
 
 from fastsky import Event, Localization, Template, load_settings, localize, write_results
 from fastsky.core.masses import chirp_mass
@@ -69,12 +66,12 @@ def run(
     return result, time.process_time() - started
 
 
-def total_variation(first: Localization, second: Localization) -> float:
+def compared(first: Localization, second: Localization) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as work:
         paths = Path(work, "first.fits"), Path(work, "second.fits")
         for result, path in zip((first, second), paths, strict=True):
             write_results(result, path)
-        return compare(*paths)["tv"]
+        return compare(*paths)
 
 
 def poor_event(rng: np.random.Generator, index: int) -> dict:
@@ -83,7 +80,7 @@ def poor_event(rng: np.random.Generator, index: int) -> dict:
     (right, usual), (found, taken) = run(event, "online"), run(event, "online", mistaken(true, rng))
     return {
         "snr": found.network_snr / right.network_snr,
-        "tv": total_variation(found, right),
+        "tv": compared(found, right)["tv"],
         "time": taken / usual,
         "warnings": sorted(set(found.warning_codes) - set(right.warning_codes)),
     }
@@ -115,7 +112,7 @@ def faint_event(rng: np.random.Generator, index: int) -> dict:
     (first, seconds), (second, _) = (run(event, "online", seed=seed) for seed in (0, 1))
     return {
         "converged": [first.converged, second.converged],
-        "tv": total_variation(first, second),
+        "tv": compared(first, second)["tv"],
         "draws": first.model["intrinsic"]["draws"],
         "log_bsn": first.log_bsn,
         "seconds": seconds,
@@ -179,7 +176,7 @@ def loud(rows: list[dict]) -> bool:
     return all(each["converged"] and each["held"] and each["seconds"] <= 120 for each in rows)
 
 
-STUDIES: dict[str, tuple[Callable[..., dict], Callable[[list[dict]], bool], int]] = {
+STUDIES: dict[str, Study] = {
     "poor": (poor_event, poor, 200),
     "faint": (faint_event, faint, 200),
     "plain": (plain_event, plain, 150),
@@ -187,36 +184,5 @@ STUDIES: dict[str, tuple[Callable[..., dict], Callable[[list[dict]], bool], int]
 }
 
 
-def kept(folder: Path, make: Callable[..., dict], seed: int, index: int) -> dict:
-    path = folder / f"{make.__name__}-{seed}-{index}.json"
-    if not path.is_file():
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_text(
-            json.dumps(make(np.random.default_rng([seed, *make.__name__.encode(), index]), index))
-        )
-    return json.loads(path.read_text())
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help="default: all")
-    parser.add_argument("--count", type=int, help="events in each study")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--keep", type=Path, default="out/sampler")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.studies) - set(STUDIES):
-        parser.error(f"no study {', '.join(sorted(unknown))}")
-    logging.disable(logging.WARNING)
-    passed = []
-    for name in arguments.studies or STUDIES:
-        make, judge, count = STUDIES[name]
-        rows = [
-            kept(arguments.keep, make, arguments.seed, index) for index in range(arguments.count or count)
-        ]
-        passed.append(judge(rows))
-        print("\nok" if passed[-1] else "\nFAILS")
-    return int(not all(passed))
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(__doc__, STUDIES, "out/sampler"))

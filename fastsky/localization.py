@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from fastsky import __version__
-from fastsky.conditioning.data import ConditionedData
+from fastsky.conditioning.data import INPAINTED, ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Event, Gate, Template, Trigger
@@ -59,6 +59,23 @@ class Localization:
     def warning_codes(self) -> tuple[str, ...]:
         """Stable short names for the kinds of warning, each once."""
         return codes_of(self.warnings)
+
+    @property
+    def glitches(self) -> list[dict[str, Any]]:
+        """Each one found in the strain: its `detector`, `gps_time`, `duration`, `snr` and `treatment`.
+
+        The treatment is "subtracted", "inpainted" or "left in". Stretches that the user named are in `gates`.
+        """
+        data, keys = self._data, ("detector", "gps_time", "duration", "snr", "treatment")
+        rows: list[tuple[Any, ...]] = [
+            (gate.detector, gate.gps_ns / NANOSECONDS, gate.duration, gate.loudness, INPAINTED)
+            for gate in self.gates
+            if gate.loudness is not None
+        ]
+        for each in data.glitches if data else ():
+            time = data.gps_ns / NANOSECONDS + each.time  # type: ignore[union-attr]
+            rows.append((each.detector, time, each.duration, each.snr, each.treatment))
+        return [dict(zip(keys, row, strict=True)) for row in sorted(rows)]
 
     @cached_property
     def samples(self) -> dict[str, Reals]:

@@ -19,7 +19,7 @@ COLUMNS = (
     *("converged", "seconds", "warnings", "error", "format_version", "warning_codes"),
     *("first_map", "first_latency", "latency"),
     *("HasNS", "HasRemnant", "HasMassGap", "HasSSM", "mass1_source", "mass2_source", "chirp_mass_source"),
-    *("full_map", "full_latency"),
+    *("full_map", "full_latency", "glitches"),
 )
 
 

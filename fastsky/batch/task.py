@@ -22,6 +22,7 @@ from fastsky.core.runtime import offline
 from fastsky.files.atomic import write_file
 from fastsky.files.paths import stamp
 from fastsky.io.event import read_event
+from fastsky.io.products.fits import glitch_list
 from fastsky.io.products.summary import summarize
 from fastsky.io.strain.files import named_file
 from fastsky.io.strain.pieces import DamagedFileError
@@ -240,4 +241,5 @@ def _row(gps_ns: int, localization: Localization) -> dict[str, Any]:
         **(summary.get("properties", {}) if measured else {}),
         **{f"{name}_source": summary["source"][name]["median"] for name in _MASSES if measured},
         "warning_codes": " ".join(summary["warning_codes"]),
+        "glitches": glitch_list(localization),
     }

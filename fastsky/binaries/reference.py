@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fastsky.binaries.waveforms import Chirp
-from fastsky.conditioning.arrivals import light_travel_times
+from fastsky.conditioning.arrivals import CLEAR_SNR, light_travel_times
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import EARTH_LIGHT_TIME
@@ -93,9 +93,11 @@ class Reference:
             max(first.max() - EARTH_LIGHT_TIME, wide.window[0]),
             min(last.min() + EARTH_LIGHT_TIME, wide.window[1]),
         )
+        peaks = wide.times[squares.argmax(axis=1)]
+        stray = (squares.max(axis=1) > CLEAR_SNR**2) & ((peaks < first) | (peaks > last))
         if (
-            window[1] - window[0] < EARTH_LIGHT_TIME / 4
-        ):  # the peaks can hardly be those of a source in the prior
+            stray.any() or window[1] - window[0] < EARTH_LIGHT_TIME / 4
+        ):  # the checks must see peaks that disagree
             first, last, window = wide.times[:1], wide.times[-1:], wide.window
         step = spectrum.step(self.fit.snr, REALISATION_TOLERANCE) / finer
         start = max(first.min(), window[0] - EARTH_LIGHT_TIME) - 2 * step

@@ -25,6 +25,7 @@ SETTING_FLAGS = {
     "check_quality": ("input", "check_quality"),
     "open_data": ("input", "open_data"),
     "gate": ("conditioning", "gates"),
+    "own_f_low": ("conditioning", "f_low"),
     "auto_gate": ("conditioning", "auto_gate"),
     "find_signal": ("conditioning", "find_signal"),
     "refine": ("model", "refine"),
@@ -60,6 +61,7 @@ def parse_options(options: Mapping[str, Any]) -> Choices:
     from fastsky.settings import checked_tables, config_layers, from_layers
 
     given = {name: value for name, value in options.items() if value is not None and value != ()}
+    given |= _low_frequencies(given.pop("f_low", ()))
     configs, assigned = (
         config_layers(given.get("config")),
         assigned_layers(given.get("set", ())),
@@ -90,6 +92,21 @@ def _with_full_approximant(settings: "Settings", name: str) -> "Settings":
         f"uses {'IMRPhenomXPHM or IMRPhenomXP_NRTidalv2' if kept == 'auto' else kept}.",
     )
     return settings
+
+
+def _low_frequencies(typed: Iterable[str]) -> dict[str, Any]:
+    """The values of --f-low: `f_low` for all the detectors, and `own_f_low` by detector."""
+    found: dict[str, float] = {}
+    for text in typed:
+        detector, _, number = text.rpartition(":")
+        if detector.upper() in found:
+            warn("flag-overruled", f"--f-low is given more than once. Only the last, {text}, counts.")
+        try:
+            found[detector.upper()] = float(number)
+        except ValueError:
+            raise InputError(f"--f-low {text} must be a frequency in Hz, or IFO:HZ such as L1:50.") from None
+    common = {"f_low": found.pop("")} if "" in found else {}
+    return common | ({"own_f_low": found} if found else {})
 
 
 def _flag_tables(given: Mapping[str, Any]) -> "Tables":
@@ -251,7 +268,11 @@ shared_options = _together(
         help="Look for the signal within 1 s of the trigger.  [default: on]",
     ),
     click.option("--approximant", metavar="NAME", help="LALSimulation waveform, in place of the trigger's."),
-    click.option("--f-low", type=float, metavar="HZ", help="Start of the band, in place of the trigger's."),
+    _many(
+        "--f-low",
+        metavar="[IFO:]HZ",
+        help="Start of the band, in place of the trigger's, or of one detector's.",
+    ),
     click.option("--f-high", type=float, metavar="HZ", help="End of the band, in place of the trigger's."),
     click.option("--refine/--no-refine", default=None, help="Fit masses and aligned spins first."),
     _many("--marginalize", metavar="LIST", help="Any of calibration,psd,intrinsic,tides; or none."),

@@ -23,6 +23,12 @@ from fastsky.cli.options import split_commas
 @click.option("--detectors", metavar="IFO,...", help="The network, such as H1,L1.")
 @click.option("--zero-noise", is_flag=True, help="Write the signal alone.")
 @click.option(
+    "--glitch",
+    metavar="IFO:KIND:SECONDS:SNR",
+    multiple=True,
+    help="Add a blip, tomte, double-blip, burst or arch, this long after the trigger.",
+)
+@click.option(
     "--format",
     "strain_format",
     type=click.Choice(["gwf", "hdf5"]),
@@ -40,6 +46,7 @@ def command(
     snr: float | None,
     detectors: str | None,
     zero_noise: bool,
+    glitch: tuple[str, ...],
     strain_format: str,
     coinc: bool,
 ) -> None:
@@ -53,6 +60,7 @@ def command(
     """
     from fastsky.files.paths import detector_name
     from fastsky.simulation.files import write_event
+    from fastsky.simulation.glitches import Transient
     from fastsky.simulation.scene import load_scene
 
     scene = load_scene(config)
@@ -65,7 +73,7 @@ def command(
         names = tuple(detector_name(word, "--detectors") for word in split_commas([detectors]))
         curves = {name: curve for name, curve in scene.network.noise_curves.items() if name in names}
         scene = replace(scene, network=replace(scene.network, detectors=names, noise_curves=curves))
-    event, truth = scene.simulate()
+    event, truth = replace(scene, glitches=(*scene.glitches, *map(Transient.parse, glitch))).simulate()
     written = write_event(event, truth, output, strain_format, coinc)
     each = ", ".join(f"{name} {value:.1f}" for name, value in truth.snr.items())
     template = truth.template

@@ -13,22 +13,23 @@ from fastsky.conditioning.drift import drift
 from fastsky.conditioning.estimate import estimate_spectrum
 from fastsky.conditioning.fourier import transform
 from fastsky.conditioning.glitches import (
+    Gated,
     Search,
     allow_for_holes,
     as_gates,
     manual_holes,
-    remove_glitches,
+    report_glitches,
     unexplained,
     warn_of_transient,
     without_signal,
 )
-from fastsky.conditioning.inpaint import with_holes
 from fastsky.conditioning.matched import Matched
 from fastsky.conditioning.segment import Hole, Segment, UnusableError, choose_segment, least_span
 from fastsky.conditioning.spectrum import inner_product_weights, usable_band
 from fastsky.conditioning.stream import Scan, Stream
 from fastsky.conditioning.timing import REACH, Finding, find_signal, report_finding
 from fastsky.conditioning.treated import require_strain_units, within_passband
+from fastsky.conditioning.wavelets.subtract import Removal, find_glitches
 from fastsky.core.arrays import Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS, Event, Gate, Spectrum, Template
@@ -38,6 +39,7 @@ from fastsky.settings.conditioning import ConditioningSettings, parse_gate
 from fastsky.waveforms.generate import face_on
 
 _BELOW_NYQUIST = 0.9  # anti-alias filters spoil the rest, so it is used only if f_high asks for it
+_WELL_CLEAR = 0.25  # seconds from the merger: a hole further off costs the signal little
 _DEAFENING = 100.0  # a transient of this SNR rings through the segment, which is no fault of the PSD
 
 
@@ -69,7 +71,13 @@ def _attempt(
     band = raw[0].band
     search = Search(event.trigger.gps_ns, settings, face_on(template, band))
     holes = _given_holes(event, raw, search)
-    gated = [with_holes(stream, holes[stream.name]) for stream in raw]
+    given = [Gated.of(stream, holes[stream.name], {}) for stream in raw]
+    # Wavelets take the glitches near the merger, once those that are well clear of it no longer ring.
+    cleared = [each.without_glitches(search, False, _WELL_CLEAR) for each in given]
+    fitted = settings.auto_gate and settings.fit_glitches
+    removals = find_glitches([each.stream for each in cleared], search.waveform) if fitted else {}
+    given, cleared = _less(removals, given), _less(removals, cleared)
+    gated = [each.stream for each in given]
     span = _movable(event.trigger.template, raw)
 
     def filtered(streams: list[Stream]) -> tuple[dict[str, Matched], Finding | None]:
@@ -80,7 +88,7 @@ def _attempt(
     filters, found = filtered(gated)
     if found and found.convincing:
         return None, found
-    streams, gates = _clean(event, raw, gated, holes, search, dropped)
+    streams, gates = _clean(event, cleared, holes, search, dropped)
     if streams != gated:  # and a glitch may have hidden a quiet signal
         filters, found = filtered(streams)
         if found and found.convincing:
@@ -94,15 +102,22 @@ def _attempt(
         for each in streams
         if settings.drift_correction
     }
+    removals = {name: removal for name, removal in removals.items() if name in filters}
+    glitches = [glitch for removal in removals.values() for glitch in removal.glitches]
+    report_glitches(removals, event.trigger.gps_ns)
+    # Where a glitch hides part of the signal, that detector's word counts for less, and the map widens.
+    kept = np.array([removals[name].kept if name in removals else 1.0 for name in filters])
     return ConditionedData(
         gps_ns=event.trigger.gps_ns,
         template=template,
         detectors=tuple(filters),
         band=band,
         strain=np.array([stream.strain for stream in streams]),
-        weights=np.array([stream.weights / drifts.get(stream.name, 1.0) for stream in streams]),
+        weights=np.array([stream.weights / drifts.get(stream.name, 1.0) for stream in streams])
+        * kept[:, None],
         gates=tuple(gates),
-        noise_share=np.array([stream.noise_share for stream in streams]),
+        glitches=tuple(glitches),
+        noise_share=np.array([stream.noise_share for stream in streams]) * kept,
         drift=drifts,
         made=(template, band, search.waveform),
     ), found
@@ -189,28 +204,36 @@ def _given_holes(event: Event, streams: list[Stream], search: Search) -> dict[st
     return {stream.name: manual_holes(stream, manual, search.gps_ns) for stream in streams}
 
 
+def _less(removals: Mapping[str, Removal], streams: list[Gated]) -> list[Gated]:
+    return [
+        each.less(removals[name].strain) if (name := each.raw.name) in removals else each for each in streams
+    ]
+
+
 def _clean(
     event: Event,
-    streams: list[Stream],
-    inpainted: list[Stream],
+    streams: list[Gated],
     holes: Mapping[str, list[Hole]],
     search: Search,
     dropped: dict[str, str],
 ) -> tuple[list[Stream], list[Gate]]:
-    """`inpainted` is `streams` without the `holes` that the user gave."""
-    gated = {stream.name: stream for stream in inpainted}
-    scans = {name: Scan.of(stream) for name, stream in gated.items()}
-    odd = {name: unexplained(gated[name], scan, search) for name, scan in scans.items()}
-    odd_at_merger = {name for name, scan in scans.items() if odd[name][search.near_merger(scan)].any()}
+    """Inpaint the glitches that are left, and check the rest. `holes` are those that the user gave."""
+    odd = {each.raw.name: unexplained(each.stream, each.scan, search) for each in streams}
+    odd_at_merger = {
+        each.raw.name for each in streams if odd[each.raw.name][search.near_merger(each.scan)].any()
+    }
     cleaned, gates = {}, []
-    for raw in streams:
-        name = raw.name
+    for before in streams:
+        name = before.raw.name
         witnessed = len(streams) > 1 and odd_at_merger <= {name}
-        stream, scan, glitches = remove_glitches(raw, gated[name], scans[name], search, witnessed)
-        _check(event, stream, scan, unexplained(stream, scan, search) if glitches else odd[name], search)
+        after = before.without_glitches(search, witnessed)
+        stream, scan = after.stream, after.scan
+        _check(
+            event, stream, scan, odd[name] if after is before else unexplained(stream, scan, search), search
+        )
         with _unless_unusable(name, dropped):
             cleaned[name] = allow_for_holes(stream, search)
-            gates += as_gates(stream, holes[name], glitches, search.gps_ns)
+            gates += as_gates(stream, holes[name], after.glitches, search.gps_ns)
     _require_a_detector(cleaned, dropped)
     return list(cleaned.values()), gates
 

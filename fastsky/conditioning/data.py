@@ -12,6 +12,17 @@ from fastsky.core.records import record
 from fastsky.dsp.band import Band, phasors
 from fastsky.waveforms.generate import face_on
 
+SUBTRACTED, INPAINTED, LEFT_IN = "subtracted", "inpainted", "left in"
+
+
+@record
+class Glitch:
+    detector: str
+    time: float  # of its middle, seconds from the data's time zero
+    duration: float  # seconds
+    snr: float | None  # None for a stretch that the user named
+    treatment: str  # one of the three above
+
 
 @record
 class ConditionedData:
@@ -24,6 +35,7 @@ class ConditionedData:
     strain: Complexes  # d(f): (detector, frequency), 1/Hz
     weights: Reals  # 4 df / S(f), and 0 where a detector has no usable data: (detector, frequency)
     gates: tuple[Gate, ...] = ()
+    glitches: tuple[Glitch, ...] = ()  # those that wavelets were fitted to
     # Noise gives (d|d) this share of the 2 a bin that an untapered, unpadded segment would: (detector,).
     noise_share: Reals | None = None  # None: all of it
     drift: Mapping[str, float] = field(default_factory=dict)  # the factor that each PSD was multiplied by
@@ -39,8 +51,9 @@ class ConditionedData:
     def later(self, seconds: float) -> Self:
         """The same data with a later time zero."""
         nanoseconds = round(seconds * NANOSECONDS)
+        moved = tuple(replace(each, time=each.time - seconds) for each in self.glitches)
         turn = phasors(self.band, nanoseconds / NANOSECONDS)
-        return replace(self, gps_ns=self.gps_ns + nanoseconds, strain=self.strain * turn)
+        return replace(self, gps_ns=self.gps_ns + nanoseconds, strain=self.strain * turn, glitches=moved)
 
     def undoing(self, gain: Complexes, scale: Reals | float = 1.0) -> Self:
         """The data whose overlaps with h are ours with gain x h, under our weights times `scale`."""

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
+from fastsky.conditioning.data import LEFT_IN
 from fastsky.conditioning.inpaint import inpaint, merged, with_holes
 from fastsky.conditioning.segment import Hole, UnusableError
 from fastsky.conditioning.stream import CELL, MERGER_REACH, Scan, Stream
+from fastsky.conditioning.wavelets.subtract import Removal
 from fastsky.core.arrays import Booleans, Complexes, Reals
 from fastsky.core.event import NANOSECONDS, Gate
 from fastsky.core.gps import rough_gps
@@ -54,27 +57,41 @@ def manual_holes(stream: Stream, gates: Sequence[Gate], gps_ns: int) -> list[Hol
     return holes
 
 
-def remove_glitches(
-    raw: Stream, stream: Stream, scan: Scan, search: Search, witnessed: bool
-) -> tuple[Stream, Scan, dict[Hole, float]]:
-    """The stream with its glitches inpainted too, its scan, and the SNR of each glitch.
+@record
+class Gated:
+    """A stream with some holes inpainted."""
 
-    `raw` is the stream before any inpainting. `witnessed` says that other detectors were observing and saw
-    nothing at the merger but what the template explains. Without that evidence nothing at the merger is
-    cut, however badly the template fits it.
-    """
-    glitches: dict[Hole, float] = {}
-    for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
-        found = _loudest_glitch(stream, scan, search, witnessed)
-        if found is None:
-            break
-        holes = merged([*stream.holes, found[0]])
-        if holes == stream.holes or found[0][1] - found[0][0] > LONGEST_GATE:
-            break
-        glitches[found[0]] = found[1]
+    raw: Stream  # before any inpainting
+    stream: Stream
+    scan: Scan
+    glitches: Mapping[Hole, float]  # those of the holes that were found, with their SNR
+
+    @classmethod
+    def of(cls, raw: Stream, holes: Sequence[Hole], glitches: Mapping[Hole, float]) -> Self:
         stream = with_holes(raw, holes)
-        scan = Scan.of(stream)
-    return stream, scan, glitches
+        return cls(raw, stream, Scan.of(stream), glitches)
+
+    def without_glitches(self, search: Search, witnessed: bool, clear: float = -math.inf) -> Self:
+        """With its glitches inpainted too, for as long as their holes keep `clear` seconds from the trigger.
+
+        `witnessed` says that other detectors were observing and saw nothing at the merger but what the
+        template explains. Without that evidence nothing at the merger is cut, however badly the template fits
+        it.
+        """
+        gated = self
+        for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
+            found = _loudest_glitch(gated.stream, gated.scan, search, witnessed)
+            if found is None or max(found[0][0], -found[0][1]) < clear:
+                break
+            holes = merged([*gated.stream.holes, found[0]])
+            if holes == gated.stream.holes or found[0][1] - found[0][0] > LONGEST_GATE:
+                break
+            gated = self.of(self.raw, holes, {**gated.glitches, found[0]: found[1]})
+        return gated
+
+    def less(self, strain: Complexes) -> Self:
+        """With this taken from the raw strain."""
+        return self.of(self.raw.holding(self.raw.strain - strain), self.stream.holes, self.glitches)
 
 
 def as_gates(
@@ -152,6 +169,27 @@ def warn_of_transient(name: str, scan: Scan, snr: Reals, gps_ns: int) -> None:
         "explain. It was left in, so the map may be wrong. If it is a glitch, pass "
         f"--gate {name}:{time}:0.2 or --disable-detector {name}; if not, check the template.",
     )
+
+
+def report_glitches(removals: Mapping[str, Removal], gps_ns: int) -> None:
+    for name, removal in removals.items():
+        if removal.kept < 1 - _MOST_LOST:
+            warn(
+                "gated-signal",
+                f"A glitch hides up to {1 - removal.kept:.0%} of what {name} says of the signal. "
+                "The map is wider for it.",
+            )
+    for glitch in (each for removal in removals.values() for each in removal.glitches):
+        name, time = glitch.detector, rough_gps(gps_ns, glitch.time)
+        log.info("%s: a glitch of SNR %.0f at GPS %s was %s.", name, glitch.snr, time, glitch.treatment)
+        if glitch.treatment == LEFT_IN:
+            warn(
+                "transient",
+                f"{name} holds a transient of SNR {glitch.snr:.0f} at GPS {time}, and no other detector can "
+                "tell whether it is part of the signal. It was left in, so the map may be wrong. If it is a "
+                f"glitch, pass --gate {name}:{time}:0.2 or --disable-detector {name}; if not, check the "
+                "template.",
+            )
 
 
 def allow_for_holes(stream: Stream, search: Search) -> Stream:

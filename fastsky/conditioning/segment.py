@@ -22,6 +22,7 @@ _HARMONIC_LEAD = 32.0  # seconds: what higher harmonics emit still earlier is to
 _DROPOUT = 1 / 16  # seconds of exact zeros that count as missing data
 _FEWEST_ZEROS = 6  # in a row, that are a gate and not chance
 _MOST_GATES = 32  # more are the work of coarse rounding, or of a broken link
+_MARGIN = 4  # samples
 _BLOCK = 1 / 128  # seconds: the resolution at which a gate's taper is measured
 
 Hole = tuple[float, float]  # start and end, in seconds from the trigger
@@ -106,7 +107,29 @@ def cut(strain: Strain, gps_ns: int, span: tuple[float, float]) -> Segment:
     whole = Segment(samples, origin + first / rate, rate)
     zeros = np.count_nonzero(samples == 0)
     # Zeros at both ends surround a noise-free injection, and are data.
-    return whole if zeros < _FEWEST_ZEROS or samples[0] == samples[-1] == 0 else _without_zeros(whole)
+    return _bridged(
+        whole if zeros < _FEWEST_ZEROS or samples[0] == samples[-1] == 0 else _without_zeros(whole)
+    )
+
+
+def _bridged(whole: Segment) -> Segment:
+    """With a few missing samples filled in, and noted as holes to inpaint. Longer gaps end the segment."""
+    missing = ~np.isfinite(whole.samples)
+    if not missing.any():
+        return whole
+    gaps = [
+        (a, b) for a, b in runs(missing).tolist() if a and b < len(missing) and b - a < _DROPOUT * whole.rate
+    ]
+    if not 0 < len(gaps) <= _MOST_GATES:
+        return whole
+    samples = whole.samples.copy()
+    for first, last in gaps:
+        samples[first - 1 : last + 1] = np.linspace(samples[first - 1], samples[last], last - first + 2)
+    # The inpainting's samples are not these, so each hole takes a few more on either side.
+    holes = [
+        (whole.start + (a - _MARGIN) / whole.rate, whole.start + (b + _MARGIN) / whole.rate) for a, b in gaps
+    ]
+    return replace(whole, samples=samples, zeroed=(*whole.zeroed, *holes))
 
 
 def _without_zeros(whole: Segment) -> Segment:
@@ -147,6 +170,13 @@ def _taper_length(rough: Reals, typical: float, rate: float) -> int:
 def choose_segment(name: str, strain: Strain, trigger: Trigger, settings: ConditioningSettings) -> Segment:
     """The unbroken data that hold the loud end of the signal, and the band of the template that fits them."""
     template = trigger.template
+    if (own := settings.f_low.get(name, template.f_low)) != template.f_low:
+        if not template.f_low < own < chirp.top_frequency(template) / 1.1:
+            raise InputError(
+                f"f_low = {own:g} Hz for {name} must lie within the band of all the detectors, which "
+                f"starts at {template.f_low:g} Hz. Give --f-low without a detector to lower that."
+            )
+        template = replace(template, f_low=own)
     if not 0 < strain.rate < math.inf:
         raise InputError(f"{name} strain ({strain.source}) has a sample rate of {strain.rate:g} Hz.")
     span = analysis_span(template, settings)

@@ -98,6 +98,10 @@ class _Rebuilt:
 def overlaps_from_series(event: Event, settings: Settings) -> tuple[Overlaps, Template]:
     """The dominant mode's overlaps, and the template with the band that the spectra allow."""
     trigger = event.trigger
+    if settings.conditioning.f_low:
+        raise InputError(
+            "One detector's own band needs the strain. Add --strain, or give --f-low no detector."
+        )
     if settings.conditioning.gates:
         raise InputError(
             "A gate needs the strain, and only the trigger was given. Add --strain, or drop --gate."

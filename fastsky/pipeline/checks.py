@@ -42,5 +42,5 @@ def check_result(
         check_time_edges(chains, settings.prior)
         check_distance_edges(problem, draws)
         if data:
-            figures["chi_squared"] = check_bands(data, template, problem, draws, fitted)
+            figures["chi_squared"] = check_bands(data, template, problem, draws, settings.model)
     return figures

@@ -14,6 +14,7 @@ from fastsky.core.notices import warn
 from fastsky.pipeline.rivals import FAR_REACH, best_rival
 from fastsky.sampler.draws import Draws
 from fastsky.sampler.problem import Problem
+from fastsky.settings.model import ModelSettings
 from fastsky.waveforms.generate import face_on, polarisations
 
 _CHANCE = 3.5  # standard deviations
@@ -26,10 +27,10 @@ _MASS_ADVICE = "Give detector-frame masses, not source-frame ones, and the spins
 
 
 def check_bands(
-    data: ConditionedData, template: Template, problem: Problem, draws: Draws, fitted: bool
+    data: ConditionedData, template: Template, problem: Problem, draws: Draws, model: ModelSettings
 ) -> dict[str, float]:
     """Each detector's reduced chi-squared for the best draw. Warns if the signal's power is out of place."""
-    best = int(np.argmax(np.abs(draws.overlap) ** 2 / draws.norm))
+    fitted, best = model.refines, int(np.argmax(np.abs(draws.overlap) ** 2 / draws.norm))
     signals, arrivals = _signal(data, template, problem, draws, best)
     gated = {gate.detector for gate in data.gates}
     found, room = {}, {}
@@ -43,11 +44,11 @@ def check_bands(
     if poor:
         each = " and ".join(f"{name} (reduced chi-squared {found[name] / DEGREES:.1f})" for name in poor)
         causes = "a glitch, filtered strain, a wrong PSD" + ("" if fitted else ", a wrong time or template")
-        advice = "Try --config full" if fitted else _MASS_ADVICE
+        advice = "For" if model.full else "Try --config full; for" if fitted else f"{_MASS_ADVICE}; for"
         warn(
             "poor-fit",
             f"The signal's power is not spread over frequency as it should be in {each}, so the map may be "
-            f"wrong. Suspect {causes}. {advice}; for a glitch, --gate or --disable-detector.",
+            f"wrong. Suspect {causes}. {advice} a glitch, use --gate or --disable-detector.",
         )
     return {name: value / DEGREES for name, value in found.items()}
 

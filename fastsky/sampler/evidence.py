@@ -1,5 +1,7 @@
 """Bayes factors: is there a signal, and do the detectors agree on it?"""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastsky.core.notices import warn
@@ -15,13 +17,19 @@ _NODES = 12  # in each of four angles
 
 def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings) -> tuple[float, float]:
     """ln Bayes factors of signal against noise and of coherent against incoherent. Warns if either is low."""
-    problem, plain = chains.problem, chains.problem.target.plain
-    coherent = incoherent = log_bsn = chains.tally.log_evidence
-    if len(problem.target.detectors) > 1:
-        # Realisations that were fitted to the network would misjudge one detector alone.
-        if plain is not None:
-            problem, coherent = Problem.of(plain, prior), survey(plain, prior, settings, 1000).log_evidence
-        incoherent = _incoherent(problem, prior, settings)
+    problem, target = chains.problem, chains.problem.target
+    coherent = incoherent = reconciled = log_bsn = chains.tally.log_evidence
+    if len(target.detectors) > 1:
+        # Realisations that were fitted to the network would misjudge one detector alone, so both take just
+        # one.
+        if target.time_shift is not None:
+            coherent, incoherent = _of_best_fit(chains, prior, settings)
+            reconciled = coherent
+        elif target.plain is not None:
+            coherent = survey(target.plain, prior, settings, 1000).log_evidence
+            incoherent = _incoherent(Problem.of(target.plain, prior), prior, settings)
+        else:
+            incoherent = _incoherent(problem, prior, settings)
     log_bci = coherent - incoherent
     if log_bsn < CLEAR_SIGNAL:
         warn(
@@ -29,13 +37,39 @@ def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings
             f"The data show no clear signal of this template at this time (ln Bayes factor {log_bsn:.1f}), "
             "so the map is mostly the prior. Check the trigger's time and masses.",
         )
-    elif max(coherent, log_bsn) - incoherent < _DISAGREEMENT:  # marginalising may have reconciled them
+    elif max(coherent, reconciled) - incoherent < _DISAGREEMENT:  # calibration or spectrum may reconcile them
         warn(
             "incoherent",
             f"The detectors disagree: separate signals fit better than one source (ln Bayes factor "
             f"{-log_bci:.1f}). Do not trust the map; look for a glitch, a timing error or a wrong spectrum.",
         )
     return log_bsn, log_bci
+
+
+def _of_best_fit(chains: Chains, prior: PriorSettings, settings: SamplerSettings) -> tuple[float, float]:
+    """The coherent and incoherent ln evidences, with the masses, spins and curves of the likeliest draw."""
+    problem, target, weights = chains.problem, chains.problem.target, chains.tally.realisation
+    own = np.where(weights > 0.1 * weights.max(), np.log(weights + 1e-300) - problem.log_prior, -np.inf)
+    best = slice(at := int(own.argmax()), at + 1)
+    alone = replace(
+        target,
+        series=target.series[best],
+        gram=target.gram[best],
+        log_prior=np.zeros(1),
+        log_noise=None,
+        time_shift=None,
+    )
+    if target.orders:
+        incoherent = _incoherent(Problem.of(alone, prior), prior, settings)
+    else:  # the distance table serves again
+        incoherent = incoherent_log_evidence(
+            replace(problem, series=problem.series[best], norms=problem.norms[best])
+        )
+    # The target holds only the part of the time prior that the data allow.
+    log_share = float(np.log(np.ptp(target.window) / np.ptp((target.plain or target).window)))
+    return chains.tally.log_evidence + float(own[at]) + log_share, incoherent + len(
+        target.detectors
+    ) * log_share
 
 
 def _incoherent(problem: Problem, prior: PriorSettings, settings: SamplerSettings) -> float:

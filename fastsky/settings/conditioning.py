@@ -1,11 +1,14 @@
 """The choices that turn strain into a frequency series."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import field
 
 from fastsky.core.errors import InputError
 from fastsky.core.event import Gate
 from fastsky.core.gps import parse_gps
 from fastsky.core.records import frozen
+from fastsky.files.paths import detector_name
 
 LONGEST_GATE = 4.0  # seconds
 
@@ -14,13 +17,17 @@ LONGEST_GATE = 4.0  # seconds
 class ConditioningSettings:
     padding: float = 4.0  # seconds kept on each side of the signal, for the whitening filter and the taper
     psd_duration: float = 128.0  # seconds of strain from which a missing PSD is estimated
-    auto_gate: bool = True  # find glitches and inpaint them
+    auto_gate: bool = True  # find glitches and take them out
     glitch_snr: float = 10.0  # a transient this loud in one band counts as a glitch
     gates: tuple[str, ...] = ()  # stretches to inpaint in any case, each IFO:GPS:SECONDS (centre and length)
     strict_noise: bool = True  # stop, and not just warn, when a PSD is far from the noise in the strain
     find_signal: bool = True  # look within a second of the trigger, and move to a signal clearly elsewhere
     drift_correction: bool = True  # rescale a PSD where the SNR series' variance is clearly not 1
     drift_threshold: float = 3.5  # standard deviations from which it is clear; 0: always rescale
+    fit_glitches: bool = True  # near the merger, fit wavelets to them beside the signal, and subtract those
+    f_low: Mapping[str, float] = field(
+        default_factory=dict
+    )  # by detector: where its band starts, if later, Hz
 
     def __post_init__(self) -> None:
         for name, low, high in (("padding", 2, 64), ("psd_duration", 8, 2048), ("glitch_snr", 7, 1e6)):
@@ -28,6 +35,7 @@ class ConditioningSettings:
                 raise InputError(f"{name} = {getattr(self, name):g} must lie between {low:g} and {high:g}.")
         if not 0 <= self.drift_threshold < math.inf:
             raise InputError(f"drift_threshold = {self.drift_threshold:g} must be 0 or more.")
+        object.__setattr__(self, "f_low", {detector_name(key, "f_low"): hz for key, hz in self.f_low.items()})
         for text in self.gates:
             parse_gate(text)
 

@@ -10,6 +10,7 @@ from fastsky.core.event import NANOSECONDS, Event, Template
 from fastsky.core.gps import is_gps
 from fastsky.files.config import find_config, from_table, read_toml, suggestion
 from fastsky.files.paths import PathLike
+from fastsky.simulation.glitches import Transient
 from fastsky.simulation.injection import DEFAULT_GPS_NS, Truth, simulate
 from fastsky.simulation.population import Observatories
 from fastsky.simulation.signal import Source
@@ -45,6 +46,7 @@ class Scene:
     gps_time: float = DEFAULT_GPS_NS / NANOSECONDS  # of the trigger
     duration: int | None = None  # seconds of strain
     zero_noise: bool = False
+    glitches: tuple[Transient, ...] = ()
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
@@ -62,7 +64,7 @@ class Scene:
         errors = network.calibration_errors(
             np.random.default_rng([self.seed, 1]), network.detectors, self.template
         )
-        return simulate(
+        event, truth = simulate(
             self.template,
             network.detectors,
             snr=self.snr,
@@ -75,6 +77,9 @@ class Scene:
             duration=self.duration,
             **self.source,
         )
+        for number, glitch in enumerate(self.glitches):
+            event = glitch.added_to(event, np.random.default_rng([self.seed, 2, number]))
+        return event, truth
 
 
 def load_scene(name: PathLike) -> Scene:

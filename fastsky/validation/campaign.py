@@ -10,6 +10,7 @@ from fastsky.core.errors import InputError
 from fastsky.files.config import find_config
 from fastsky.files.paths import PathLike
 from fastsky.settings import Settings, load_settings
+from fastsky.simulation.glitches import Glitches
 from fastsky.simulation.population import Observatories, Population, Search
 from fastsky.simulation.scene import check_seed, read_config
 
@@ -44,6 +45,7 @@ class Campaign:
     search: Search = field(default_factory=Search)
     effective_samples: int = 50_000  # of each map: a P-P line needs far fewer than a single map does
     analyses: dict[str, Analysis] = field(default_factory=lambda: {"plain": Analysis()})
+    glitches: Glitches | None = None  # added after the search has found each event
 
     def __post_init__(self) -> None:
         check_seed(self.seed)

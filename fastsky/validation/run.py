@@ -17,6 +17,7 @@ from fastsky.jobs.ledger import Job, Ledger, digest
 from fastsky.jobs.pool import Slot, run_jobs
 from fastsky.pipeline import localize
 from fastsky.settings import Settings
+from fastsky.simulation.glitches import Glitches
 from fastsky.simulation.injection import Truth
 from fastsky.simulation.population import Population
 from fastsky.simulation.search import observed_snr
@@ -40,10 +41,14 @@ class Trial:
     settings: Settings
     dominant_mode: bool
     parameters: bool = False
+    glitches: Glitches | None = None
 
     def event(self) -> tuple[Event, Truth]:
         """The same for every analysis, on any number of cores."""
-        return self.detections.draw(np.random.default_rng([self.seed, 1, self.index]))
+        event, truth = self.detections.draw(rng := np.random.default_rng([self.seed, 1, self.index]))
+        if self.glitches:
+            event = self.glitches.draw(self.detections.detectors, rng).added_to(event, rng)
+        return event, truth
 
 
 def _bank(campaign: Campaign, background: Background, folder: Path | None) -> Bank | None:
@@ -96,6 +101,7 @@ def campaign_jobs(campaign: Campaign, cache: Path | None = None) -> list[Job]:
             settings.changes(),
             analysis.dominant_mode,
             analysis.parameters,
+            *[campaign.glitches] * bool(campaign.glitches),
         )
         for index in range(campaign.count(name)):
             trial = Trial(
@@ -106,6 +112,7 @@ def campaign_jobs(campaign: Campaign, cache: Path | None = None) -> list[Job]:
                 settings,
                 analysis.dominant_mode,
                 analysis.parameters,
+                campaign.glitches,
             )
             jobs.append(Job(f"{campaign.name}/{name}/{index}", fingerprint, trial))
     return jobs

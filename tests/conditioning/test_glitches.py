@@ -94,8 +94,9 @@ def test_without_auto_gate_a_glitch_is_a_warning(event):
     assert not data.gates and "--gate L1:1399999999.2" in warning
 
 
-def test_a_glitch_that_hides_the_merger_drops_the_detector(shared):
-    data, warnings = conditioned(with_glitch(real_event(shared, "GW150914"), "L1", -0.05, 300))
+def test_without_wavelets_a_glitch_that_hides_the_merger_drops_the_detector(shared):
+    spoiled = with_glitch(real_event(shared, "GW150914"), "L1", -0.05, 300)
+    data, warnings = conditioned(spoiled, fit_glitches=False)
     assert data.detectors == ("H1",) and "L1 is left out: a glitch" in warnings[0]
 
 

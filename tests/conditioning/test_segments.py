@@ -169,10 +169,10 @@ def test_one_detector_is_told_why_its_map_is_broad(event):
 
 def test_an_early_gap_raises_f_low_in_that_detector_alone():
     event, truth = simulate(NEUTRON_STARS, ("H1", "L1"), snr=50, rate=1024, zero_noise=True)
-    data, warnings = conditioned(filled(event, "L1", -10.5, -10.499))
+    data, warnings = conditioned(filled(event, "L1", -10.6, -10.499))
     lowest = [data.band.frequencies[row > 0][0] for row in data.weights]
     assert lowest[0] == pytest.approx(35, abs=0.05) and 55 < lowest[1] < 62
-    assert "L1: f_low is raised" in warnings[0] and "1399999989.75" in warnings[0]
+    assert "L1: f_low is raised" in warnings[0] and "1399999989.65" in warnings[0]
     assert misfit(data, truth).max() < 0.3
 
 

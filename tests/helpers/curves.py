@@ -95,7 +95,8 @@ def with_curves(data, settings, calibration=None):
 
     with mock.patch.object(sampler, "evaluate", recording):
         target = sample_posterior(data, calibration or {}, settings)[0].problem.target
-    masses, curves = zip(*made, strict=True)
+    # The first rounds on a loud signal hold the curves fixed.
+    masses, curves = zip(*(each for each in made if each[1].priors is made[-1][1].priors), strict=True)
     latest = {mass: index for index, mass in enumerate(np.concatenate(masses).tolist())}
     return target, Curves.joined(curves).take(np.array([latest[mass] for mass in target.parameters["mass1"]]))
 

@@ -79,7 +79,16 @@ def _event_cards(localization: Localization) -> list[Card]:
         ("NEFF", float(np.round(localization.effective_samples)), "Effective samples"),
         ("CONVERGD", bool(localization.converged), "Whether the chains converged"),
         ("WARNINGS", ",".join(localization.warning_codes), "Warning codes"),
+        ("GLITCHES", glitch_list(localization) or None, "Detector, GPS time, SNR and treatment of each"),
     ]
+
+
+def glitch_list(localization: Localization) -> str:
+    """For a header or a table: each as IFO:GPS:SNR:TREATMENT, with commas between."""
+    return ",".join(
+        f"{each['detector']}:{each['gps_time']:.3f}:{each['snr']:.0f}:{each['treatment'].replace(' ', '-')}"
+        for each in localization.glitches
+    )
 
 
 def utc(gps_ns: int) -> tuple[str, float]:

@@ -58,6 +58,7 @@ def summarize(localization: Localization, settings: Settings | None = None) -> d
             }
             for gate in localization.gates
         ],
+        "glitches": localization.glitches,
         "checks": localization.checks,
         "warnings": localization.warnings,
         "warning_codes": localization.warning_codes,
@@ -143,6 +144,10 @@ def findings(localization: Localization) -> Iterator[tuple[str, str]]:
         yield from _source_findings(localization.source)
     for candidate in localization.counterparts:
         yield from _candidate_findings(candidate)
+    for glitch in localization.glitches:
+        name, gps_time, _, snr, treatment = glitch.values()
+        when = gps_time - localization.trigger.gps_ns / NANOSECONDS
+        yield "Glitch", f"{name}, SNR {snr:.0f}, {when:+z.2f} s from the trigger: {treatment}"
     verdict = "converged" if localization.converged else "NOT CONVERGED"
     cost = f"{localization.kernel} kernel, {localization.seconds['total']:.2f} s"
     yield "Sampler", f"{localization.effective_samples:,.0f} effective samples, {verdict} ({cost})"

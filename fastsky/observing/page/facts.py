@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from fastsky.conditioning.data import Glitch
 from fastsky.core.advice import Advice, Verdict, advice, gravest_first, is_mild, verdict
 from fastsky.core.notices import codes_of
 from fastsky.io.products.summary import json_text, rounded
 from fastsky.localization import Localization
-from fastsky.observing.page.glitches import Glitch, glitches_of
+from fastsky.observing.page.glitches import glitches_of
 from fastsky.observing.page.strain_panels import BRIGHT
 from fastsky.observing.picture import candidate_mark
 from fastsky.settings import Settings

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastsky.conditioning.data import ConditionedData
+from fastsky.conditioning.data import INPAINTED, ConditionedData, Glitch
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import Network
 from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES
 from fastsky.dsp.band import Band
 from fastsky.likelihood.direct import signal
 from fastsky.localization import Localization
-from fastsky.observing.page.glitches import INPAINTED, Glitch, data_before_removal, glitches_of
+from fastsky.observing.page.glitches import data_before_removal, glitches_of
 from fastsky.waveforms.generate import aligned, face_on
 
 _TRACK_SHARES = np.concatenate([np.linspace(0.01, 0.95, 95), np.linspace(0.955, 0.995, 9)])  # of SNR squared

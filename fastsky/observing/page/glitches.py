@@ -1,29 +1,24 @@
 """What a run took out of the strain, and the strain before it did."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from fastsky.conditioning.condition import condition
-from fastsky.conditioning.data import ConditionedData
+from fastsky.conditioning.data import INPAINTED, ConditionedData, Glitch
 from fastsky.core.errors import InputError
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.notices import collect_warnings
 from fastsky.localization import Localization
 
-INPAINTED = "inpainted"
-
-
-@dataclass(frozen=True)
-class Glitch:
-    detector: str
-    time: float  # its centre, in seconds from the trigger
-    duration: float  # seconds
-    snr: float | None  # None for a stretch that the user named
-    treatment: str  # completes "It was ..."
-
 
 def glitches_of(localization: Localization) -> list[Glitch]:
-    zero = localization.trigger.gps_ns
-    return [
+    """With the stretches that the user named, and with times from the trigger."""
+    zero, data = localization.trigger.gps_ns, localization._data
+    fitted = (
+        [replace(each, time=each.time + (data.gps_ns - zero) / NANOSECONDS) for each in data.glitches]
+        if data
+        else []
+    )
+    return fitted + [
         Glitch(gate.detector, (gate.gps_ns - zero) / NANOSECONDS, gate.duration, gate.loudness, INPAINTED)
         for gate in localization.gates
     ]

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.signal.windows import tukey
 
+from fastsky.conditioning.data import Glitch
 from fastsky.core.arrays import Reals
 from fastsky.core.event import Spectrum
 from fastsky.observing.page.fit import DetectorFit, Track, Whitened
-from fastsky.observing.page.glitches import Glitch
 from fastsky.observing.source_panels import COLOUR
 
 with matplotlib.rc_context():  # gwpy sets a style of its own as it loads

@@ -1,0 +1,1 @@
+"""Glitches near the merger, fitted with wavelets beside the signal. See docs/reference/glitches.md."""

@@ -1,0 +1,132 @@
+"""The whitened seconds about the trigger in one detector, and the loudest wavelet in them.
+
+A wavelet is a row of (time, ln frequency, ln width). It is a Gaussian of that width in ln f, in the whitened
+data. Wide ones are short, as a blip is, and narrow ones are long, as the arches of scattered light are.
+"""
+
+import math
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from fastsky.conditioning.stream import Stream
+from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.records import record
+from fastsky.dsp.band import fast_length
+from fastsky.dsp.panels import phasor
+
+REACH = 1.5  # seconds on each side of the trigger. Half a second more is kept, and tapered
+WIDTHS = (0.012, 0.9)  # the least and the most
+_TOP = 1024.0  # Hz: no signal has a useful share of its SNR above
+# The scan's widths, and the top frequency of each in Hz. Neighbours in width or frequency match to 0.89.
+_ROWS = ((0.6, 512.0), (0.3, 512.0), (0.15, 512.0), (0.075, 256.0), (0.0375, 128.0), (0.019, 64.0))
+
+
+@record
+class Excerpt:
+    """Inner products are plain sums over `frequencies`, and noise has a mean square of 2 in each."""
+
+    frequencies: Reals
+    data: Complexes
+    template: Complexes  # of unit norm, with its time zero at the trigger
+    share: float  # of the template's SNR^2 that lies within these seconds
+    weights: Reals  # the square root of the stream's, less any narrow line: (frequency,)
+    notches: Reals  # what the lines and the band's edges leave of a smooth curve: (frequency,)
+    span: tuple[float, float]  # the times at which a wavelet may lie
+
+    @classmethod
+    def of(cls, stream: Stream, waveform: Complexes) -> Self:
+        band, (first, last) = stream.band, stream.segment.untapered
+        used = min(band.count, max(int(_TOP / band.step) - band.first, 16))
+        size, root = fast_length(used), np.sqrt(stream.weights[:used])
+        count = min(fast_length(math.ceil(2 * (REACH + 0.5) * size * band.step)), size)
+        index = np.fft.ifftshift(np.arange(count) - count // 2)
+        taper = np.sin(np.pi / 2 * np.clip(4 * (1 - np.abs(index) * 2 / count), 0, 1)) ** 2
+        white = (np.array([stream.strain[:used], waveform[:used]]) * root).astype(np.complex64)
+        places = np.arange(0, used, size / count)
+        series = np.fft.ifft(white, size, norm="ortho")[:, index]
+        data, template = np.fft.fft(series * taper, norm="ortho")[:, : len(places)]
+        running = np.interp(
+            np.append(places, places[-1] + size / count) - size / count / 2,
+            np.arange(used + 1) - 0.5,
+            np.append(0, np.cumsum(root)),
+        )
+        local = np.diff(running) * count / size
+        # Lines only ever lower the weights, so the highest in each few hertz follow the smooth curve.
+        starts = np.arange(0, len(places), 8)
+        smooth = (
+            np.interp(np.arange(len(places)), starts + 3.5, np.maximum.reduceat(local, starts))
+            + 1e-3 * local.max()
+        )
+        norm, span = float(np.linalg.norm(template)) or 1.0, (max(first, -REACH), min(last, REACH))
+        share = norm**2 / (stream.power(waveform) or 1.0)
+        return cls(
+            (band.first + places) * band.step, data, template / norm, share, smooth, local / smooth, span
+        )
+
+    @property
+    def step(self) -> float:
+        return float(self.frequencies[1] - self.frequencies[0])
+
+    def shapes(self, wavelets: Reals) -> Complexes:
+        """(wavelet, frequency), not normalised."""
+        return self.notches * wavelet_shapes(wavelets, self.frequencies)
+
+    def delayed(self, seconds: float) -> Complexes:
+        return self.template * phasor(-2 * np.pi * seconds * self.frequencies)
+
+    def correlation(self, products: Complexes, window: tuple[float, float]) -> tuple[Reals, Complexes]:
+        """Times within the window, and the sums of products x exp(2 pi i f t) there, up to a phase."""
+        size = fast_length(max(len(self.frequencies), round(2000 / self.step)))
+        index = np.arange(
+            math.floor(window[0] * size * self.step), math.ceil(window[1] * size * self.step) + 1
+        )
+        series = np.fft.ifft(products.astype(np.complex64), size, norm="ortho")[..., index]
+        return index / (size * self.step), series * math.sqrt(size)
+
+    def loudest(self, residual: Complexes, least: float) -> tuple[float, Reals]:
+        """The SNR^2 and the wavelet that fit the residual best. It is 0 if none reaches `least`."""
+        best, found, terms = 0.0, np.zeros(3), (residual * self.notches).astype(np.complex64)
+        for rows, bins, envelopes in _bank(float(self.frequencies[0]), self.step, len(self.frequencies)):
+            size = fast_length(envelopes.shape[1] * 5 // 4)
+            series = np.fft.ifft(terms[bins] * envelopes, size, norm="ortho")
+            norms = envelopes**2 @ self.notches[bins] ** 2
+            power = (
+                (series.real**2 + series.imag**2)
+                * (size / (norms + 0.05 * norms.max() + 1e-9))[:, None]
+                * 1.05
+            )
+            if power.max() < max(least, best):
+                continue
+            # Where the PSD is too low, a whole row is loud. A quarter of noise's values lie below 0.575.
+            times, level = (
+                np.fft.fftfreq(size, self.step),
+                np.sort(power[:, np.abs(np.fft.fftfreq(size)) < 0.4]),
+            )
+            power /= np.maximum(level[:, level.shape[1] // 4] / 0.575 / 1.5, 1)[:, None]
+            power *= (times > self.span[0]) & (times < self.span[1])
+            row, at = np.unravel_index(power.argmax(), power.shape)
+            if power[row, at] > max(least, best):
+                best, found = float(power[row, at]), np.array([times[at], *rows[row]])
+        return best, found
+
+
+def wavelet_shapes(wavelets: Reals, frequencies: Reals) -> Complexes:
+    time, centre, width = wavelets.T[..., None]
+    envelopes = np.exp(-0.5 * np.minimum(((np.log(frequencies) - centre) / np.exp(width)) ** 2, 120))
+    return envelopes * phasor(-2 * np.pi * time * frequencies)
+
+
+@lru_cache(maxsize=2)
+def _bank(first: float, step: float, count: int) -> list[tuple[Reals, slice, Reals]]:
+    """The scan's wavelets in groups of an octave: their (ln frequency, ln width), bins and envelopes."""
+    logs, groups = np.log(first + step * np.arange(count)).astype(np.float32), []
+    for width, top in _ROWS:
+        centres = np.arange(logs[0] + width / 2, min(logs[-1], math.log(top)), width * 0.95)
+        for part in np.array_split(centres, math.ceil(len(centres) * width / 0.7)) if len(centres) else ():
+            bins = slice(*np.searchsorted(logs, [part[0] - 2.3 * width, part[-1] + 2.3 * width]))
+            if bins.stop - bins.start > 3:
+                envelopes = np.exp(-0.5 * ((logs[bins] - part[:, None].astype(np.float32)) / width) ** 2)
+                groups.append((np.column_stack([part, np.full(len(part), math.log(width))]), bins, envelopes))
+    return groups

@@ -1,0 +1,211 @@
+"""Takes out the transients that the other detectors refute, and leaves whatever could be the signal's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastsky.conditioning.arrivals import light_travel_times
+from fastsky.conditioning.data import LEFT_IN, SUBTRACTED, Glitch
+from fastsky.conditioning.matched import Matched
+from fastsky.conditioning.stream import Stream
+from fastsky.conditioning.wavelets.excerpt import REACH, Excerpt, wavelet_shapes
+from fastsky.conditioning.wavelets.joint import FIRST, FURTHER, JointFit, fit_jointly
+from fastsky.core.arrays import Complexes, Integers, Reals
+from fastsky.core.records import record
+
+_ARRIVAL = (-0.07, 0.07)  # seconds from the trigger: the time prior, and light's way from the geocentre
+_CLEAR = (
+    30.0  # SNR^2 at which a detector's peak is the signal's: noise passes it once in 100,000 such windows
+)
+_NOISE = 7.0  # the mean of the highest SNR^2 that noise gives there
+_GAP = 0.25  # seconds between wavelets that belong to different glitches
+# What an aligned template leaves of a precessing signal in one detector, over the SNR^2 that it fits: as a
+# rule, and at the most along its own track. They come from `glitch_study.py clean`.
+_USUAL, _MOST = 0.15, 3.0
+_APART = 0.025  # seconds from the merger: a poor template's leftover peaked within 0.02 in that study
+_SEEN = (
+    4.6  # an SNR at which other detectors confirm a transient: noise reaches it about once in a hundred times
+)
+
+
+@record
+class Removal:
+    strain: Complexes  # to be taken from the stream's: (frequency,)
+    kept: float  # the share of what the detector says of the signal that the wavelets leave
+    glitches: tuple[Glitch, ...]
+
+
+@record
+class _Witness:
+    """Another detector."""
+
+    fit: JointFit  # of the template alone
+    seconds: float  # that light takes to reach it
+    power: float  # the signal's SNR^2 there
+
+
+def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, Removal]:
+    """By detector, for those that hold a transient near the trigger which the template does not explain."""
+    if any(not stream.segment.untapered[0] < 0 < stream.segment.untapered[1] for stream in streams):
+        return {}  # an early warning's data end before the merger
+    alone = [JointFit.of_template(Excerpt.of(stream, waveform), _ARRIVAL) for stream in streams]
+    first = [fit.grown(_ARRIVAL, 1) for fit in alone]
+    if not (suspects := [index for index, fit in enumerate(first) if len(fit.wavelets)]):
+        return {}
+    travel, fits = light_travel_times(tuple(stream.name for stream in streams)) + 0.003, list(alone)
+
+    def witnesses(index: int, powers: Sequence[float]) -> list[_Witness]:
+        return [_Witness(alone[k], travel[index, k], powers[k]) for k in range(len(streams)) if k != index]
+
+    powers = [float(fit.gains[-1]) for fit in first]
+    for index in suspects:
+        seen, expected = _seen(first[index], np.array([0]), powers[index], witnesses(index, powers))
+        if seen > max(expected / 3, 2 * _SEEN):  # what the template leaves of a loud signal needs no fitting
+            continue
+        low, high = _ARRIVAL
+        for k, other in enumerate(alone):
+            if k not in suspects and powers[k] > _CLEAR and other.arrival is not None:
+                low, high = (
+                    max(low, other.arrival - travel[index, k]),
+                    min(high, other.arrival + travel[index, k]),
+                )
+        window = (low, high) if low < high else _ARRIVAL
+        fits[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
+
+    powers = [_signal_power(stream, fit, waveform) for stream, fit in zip(streams, fits, strict=True)]
+    if sum(powers) < _CLEAR + _NOISE * len(
+        streams
+    ):  # nothing vouches for the template: this may be the signal
+        return {}
+    found = {}
+    for index, (stream, fit) in enumerate(zip(streams, fits, strict=True)):
+        if len(fit.wavelets) and not _is_the_template(fit):
+            judged = [
+                (part, _judged(fit, part, powers[index], witnesses(index, powers))) for part in _clusters(fit)
+            ]
+            glitches = tuple(
+                _described(stream.name, fit, part, verdict) for part, verdict in judged if verdict
+            )
+            taken = np.array([k for part, verdict in judged if verdict == SUBTRACTED for k in part], int)
+            if glitches:
+                found[stream.name] = Removal(_strain_of(fit, taken, stream), _kept(fit, taken), glitches)
+    return found
+
+
+def _clusters(fit: JointFit) -> list[Integers]:
+    order = np.argsort(fit.wavelets[:, 0])
+    return np.split(order, np.flatnonzero(np.diff(fit.wavelets[order, 0]) > _GAP) + 1)
+
+
+def _strain_of(fit: JointFit, which: Integers, stream: Stream) -> Complexes:
+    """These wavelets on the stream's own band, and no longer whitened."""
+    excerpt, frequencies = fit.excerpt, stream.band.frequencies
+    amplitudes = fit.amplitudes[which] / np.linalg.norm(excerpt.shapes(fit.wavelets[which]), axis=1)
+    white = np.zeros(len(frequencies), complex)
+    for amplitude, wavelet in zip(amplitudes, fit.wavelets[which], strict=True):
+        white += amplitude * wavelet_shapes(wavelet[None], frequencies)[0]
+    return (
+        white
+        * math.sqrt(stream.band.step / excerpt.step)
+        / np.interp(frequencies, excerpt.frequencies, excerpt.weights)
+    )
+
+
+def _kept(fit: JointFit, which: Integers) -> float:
+    """The least that the wavelets leave of any change in the signal's amplitude, phase or time.
+
+    Their own amplitudes, times and frequencies are as uncertain as the noise makes them, and that much of the
+    signal is unknown.
+    """
+    if not len(which):
+        return 1.0
+    signal = np.linalg.qr(
+        (fit.basis[-1] * np.array([fit.excerpt.frequencies**0, fit.excerpt.frequencies])).T
+    ).Q
+    loose = np.vstack([fit.basis[which], fit.basis[which] * fit.excerpt.frequencies])
+    hidden = np.linalg.norm(signal.conj().T @ np.linalg.qr(loose.T).Q, 2) ** 2
+    return max(1 - float(hidden) * min(fit.excerpt.share, 1), 0.01)
+
+
+def _signal_power(stream: Stream, fit: JointFit, waveform: Complexes) -> float:
+    """The template's SNR^2 beside the wavelets. A long signal has most of it before the excerpt."""
+    if fit.excerpt.share > 0.9:
+        return float(fit.gains[-1])
+    strain = stream.strain - _strain_of(fit, np.arange(len(fit.wavelets)), stream)
+    return Matched(stream.band, strain, stream.weights, waveform).peak(*_ARRIVAL)[1]
+
+
+def _is_the_template(fit: JointFit) -> bool:
+    """Whether the template alone fits as well at some other time, as when a trigger's time is wrong."""
+    return JointFit.of_template(fit.excerpt, (-REACH, REACH)).misfit < fit.cost + FIRST - FURTHER
+
+
+def _seen(fit: JointFit, part: Integers, power: float, witnesses: list[_Witness]) -> tuple[float, float]:
+    """The SNR at which the others see these wavelets, and at which they would if those were part of the
+    signal.
+
+    They would see them as much more faintly as they see the rest, whose SNR^2 here is `power`.
+    """
+    transient, expected, seen = fit.amplitudes[part] @ fit.basis[part], 0.0, 0.0
+    for other in witnesses:
+        shape = transient * other.fit.excerpt.notches / np.maximum(fit.excerpt.notches, 0.3)
+        series = other.fit.excerpt.correlation(
+            other.fit.residual * shape.conj(), (-other.seconds, other.seconds)
+        )[1]
+        ratio = math.sqrt(max(other.power - _NOISE, 0) / max(power, _NOISE) + 0.01)
+        expected += ratio**2
+        seen += ratio * float(np.abs(series).max() / (np.linalg.norm(shape) + 1e-30))
+    return seen / math.sqrt(expected or 1), math.sqrt(expected) * float(np.linalg.norm(transient))
+
+
+def _judged(fit: JointFit, part: Integers, power: float, witnesses: list[_Witness]) -> str:
+    """What to do with these wavelets; nothing, if they may well be the signal's."""
+    assert fit.arrival is not None
+    gain = replace(fit, wavelets=np.delete(fit.wavelets, part, axis=0)).misfit - fit.misfit
+    transient = fit.amplitudes[part] @ fit.basis[part]
+    times, energy = _energy(fit, transient)
+    centre, late = times[energy.argmax()], energy[times > fit.arrival + 0.05].sum() > 0.25
+    seen, expected = _seen(fit, part, power, witnesses)
+    # The others see other polarisations, and so may see far less of a real signal than is expected.
+    if gain < FIRST + _USUAL * power * (not late) or seen > max(expected / 10, _SEEN):
+        return ""
+    # A poor template leaves something too, but that neither outlasts the merger nor stands apart as one
+    # click.
+    apart = late or (energy[np.abs(times - centre) < 0.02].sum() > 0.7 and abs(centre - fit.arrival) > _APART)
+    refuted = expected > 4 and seen < expected / 2 + 2 / expected  # by the ratio of their likelihoods
+    if (
+        witnesses
+        and (apart or refuted)
+        and (gain > FIRST + _MOST * power or _on_track(fit, transient, apart) < 0.5)
+    ):
+        return SUBTRACTED
+    return LEFT_IN if gain > FIRST + 3 * _USUAL * power else ""
+
+
+def _on_track(fit: JointFit, transient: Complexes, apart: bool) -> float:
+    """The share of the transient that is the template times a slow function of frequency.
+
+    That is what precession, or a small error in the masses, does to a signal. Eight terms would
+    also follow a click 30 ms from the merger, so one that stands apart gets fewer.
+    """
+    template = fit.basis[-1]
+    along = np.cumsum(np.abs(template) ** 2)
+    # The faint ringdown counts for more than its power, since heavier or lighter binaries differ most there.
+    along = (along + np.cumsum(np.abs(template)) / np.abs(template).sum()) / 2
+    track = np.linalg.qr((np.cos(np.pi * np.outer(np.arange(4 if apart else 8), along)) * template).T).Q
+    return float(np.linalg.norm(track.conj().T @ transient) ** 2 / np.vdot(transient, transient).real)
+
+
+def _energy(fit: JointFit, transient: Complexes) -> tuple[Reals, Reals]:
+    """Times, and the share of the transient's SNR^2 at each."""
+    times, series = fit.excerpt.correlation(transient, (-REACH - 0.3, REACH + 0.3))
+    return times, np.abs(series) ** 2 / np.vdot(series, series).real
+
+
+def _described(name: str, fit: JointFit, part: Integers, treatment: str) -> Glitch:
+    transient = fit.amplitudes[part] @ fit.basis[part]
+    times, energy = _energy(fit, transient)
+    start, middle, end = times[np.searchsorted(np.cumsum(energy), [0.02, 0.5, 0.98])].tolist()
+    return Glitch(name, middle, end - start, float(np.linalg.norm(transient)), treatment)
