@@ -1,6 +1,6 @@
 """The full posterior beside a peer's samples of real events, and on hard injections. Takes ten minutes.
 
-    python benchmarks/full_study.py [peer] [hard]
+    python benchmarks/full_study.py [same] [peer] [hard]
 
 The peer's samples are cogwheel's, from the LIGO and Virgo collaborations' open data.
 """
@@ -18,16 +18,13 @@ import numpy as np
 from harness import DATA, case_files, compare, heading, require_data, row
 
 from fastsky import (
-    Event,
     Localization,
-    Settings,
     Template,
     load_settings,
     localize,
     read_event,
     write_results,
 )
-from fastsky.conditioning.condition import condition
 from fastsky.core.masses import chirp_mass, effective_spin
 from fastsky.likelihood import direct
 from fastsky.simulation.injection import Truth, simulate
@@ -43,12 +40,12 @@ HARD = {  # the source, its SNR and its inclination
 }
 
 
-def likelihood_errors(result: Localization, event: Event, settings: Settings) -> tuple[float, float]:
+def likelihood_errors(result: Localization) -> tuple[float, float]:
     """The largest gap between a sample's ln L and the direct sum, over 50 samples.
 
     The first is judged. The second is without LAL's multibanding, an interpolation of its own.
     """
-    data = replace(condition(event, settings.conditioning), template=result.template)
+    data = replace(result._data, template=result.template)
     rows = [{name: column[i] for name, column in result.samples.items()} for i in range(0, 10_000, 200)]
     exact = lal.CreateDict()
     lalsim.SimInspiralWaveformParamsInsertPhenomXHMThresholdMband(exact, 0)
@@ -91,7 +88,7 @@ def peer(work: Path) -> list[str]:
             result = localize(event, settings)
             write_results(result, work / "map.fits")
             found = score_samples(work / "map.fits", path)
-            error, exact = likelihood_errors(result, event, settings)
+            error, exact = likelihood_errors(result)
             gap = max(median_gaps(result.samples, np.genfromtxt(path, delimiter=",", names=True)))
             checks = {
                 "convergence": result.converged,
@@ -107,6 +104,22 @@ def peer(work: Path) -> list[str]:
                 for value in (*map(found.get, ("tv", "noise", "distmean", "diststd")), gap, error, exact)
             )
             row(path.parent.name, seed, result.model["intrinsic"]["draws"], *figures, verdicts[-1])
+    return verdicts
+
+
+def same(work: Path) -> list[str]:
+    """cogwheel's posterior of the very same samples and PSDs, with no correction of drift in either."""
+    heading("Beside cogwheel, on the same data", "Event", "Seed", "tv", "Its noise", "Mean distance", "")
+    score_samples, verdicts = runpy.run_path(str(DATA / "score_samples.py"))["score"], []
+    for path in sorted(DATA.glob("peer/*/cogwheel.csv")):
+        for seed in (1, 2, 3):
+            settings = load_settings(path.with_name("as-given.toml"), {"sampler": {"seed": seed}})
+            result = localize(read_event(*case_files(path.parent.name, "peer"), settings=settings), settings)
+            write_results(result, work / "map.fits")
+            found = score_samples(work / "map.fits", path)
+            checks = {"tv": found["tv"] <= found["noise"] + 0.02, "mean": abs(found["distmean"] - 1) <= 0.02}
+            verdicts.append(verdict(checks | {"convergence": result.converged}))
+            row(path.parent.name, seed, found["tv"], found["noise"], found["distmean"], verdicts[-1])
     return verdicts
 
 
@@ -132,7 +145,7 @@ def hard(work: Path) -> list[str]:
             seconds = time.perf_counter() - started
             write_results(result, work / f"{seed}.fits")
             tv, held = compare(work / f"{seed}.fits", work / "0.fits")["tv"], holds(result, truth)
-            error, exact = likelihood_errors(result, event, settings)
+            error, exact = likelihood_errors(result)
             checks = {"convergence": result.converged, "truth": held, "tv": tv <= 0.05, "ln L": error <= 0.1}
             owned_up = allowed < budget and not result.converged and "not-converged" in result.warning_codes
             verdicts.append(verdict({} if owned_up else checks | {"time": seconds <= 120}))
@@ -153,7 +166,7 @@ def hard(work: Path) -> list[str]:
 
 
 def main() -> int:
-    studies = {"peer": peer, "hard": hard}
+    studies = {"same": same, "peer": peer, "hard": hard}
     if not set(sys.argv[1:]) <= set(studies):
         sys.exit(__doc__)
     require_data()

@@ -3,6 +3,7 @@
     python benchmarks/sampler_study.py [--count N] [--seed N] [--keep DIR] [STUDY ...]
 
     poor      `online` from a trigger whose masses are off, against the run from the true template
+    steady    the same, without the correction of drift
     faint     `online` at SNR 7 to 9, with two seeds
     plain     how often `online` misses the masses of a precessing source, by SNR
     loud      `full` on precessing sources at SNR 80 to 300
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import time
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,12 +59,13 @@ def mistaken(true: Template, rng: np.random.Generator) -> Template:
 
 
 def run(
-    event: Event, preset: str, template: Template | None = None, **sampler: int
+    event: Event, preset: str, template: Template | None = None, drift: bool = True, **sampler: int
 ) -> tuple[Localization, float]:
     if template:
         event = replace(event, trigger=replace(event.trigger, template=template))
+    tables = {"sampler": {"threads": 1, **sampler}, "conditioning": {"drift_correction": drift}}
     started = time.process_time()
-    result = localize(event, load_settings(preset, {"sampler": {"threads": 1, **sampler}}))
+    result = localize(event, load_settings(preset, tables))
     return result, time.process_time() - started
 
 
@@ -74,10 +77,12 @@ def compared(first: Localization, second: Localization) -> dict[str, float]:
         return compare(*paths)
 
 
-def poor_event(rng: np.random.Generator, index: int) -> dict:
+def poor_event(rng: np.random.Generator, index: int, drift: bool = True) -> dict:
     true = binary(rng)
     event, _ = simulate(true, NETWORKS[index % 2], snr=rng.uniform(12, 30), seed=int(rng.integers(2**31)))
-    (right, usual), (found, taken) = run(event, "online"), run(event, "online", mistaken(true, rng))
+    (right, usual), (found, taken) = (
+        run(event, "online", template, drift) for template in (true, mistaken(true, rng))
+    )
     return {
         "snr": found.network_snr / right.network_snr,
         "tv": compared(found, right)["tv"],
@@ -178,6 +183,7 @@ def loud(rows: list[dict]) -> bool:
 
 STUDIES: dict[str, Study] = {
     "poor": (poor_event, poor, 200),
+    "steady": (partial(poor_event, drift=False), poor, 200),
     "faint": (faint_event, faint, 200),
     "plain": (plain_event, plain, 150),
     "loud": (loud_event, loud, 10),
