@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from fastsky import Template, load_settings, localize
+from fastsky import Template, load_settings, localize, read_event
 from fastsky.binaries.prior import COLUMNS, mirrored
 from fastsky.binaries.waveforms import SignalModel
 from fastsky.cli.options import parse_options
@@ -18,7 +18,11 @@ from fastsky.core.notices import collect_warnings
 from fastsky.dsp.band import Band
 from fastsky.io.products.summary import summarize
 from fastsky.likelihood import direct
+from fastsky.marginals.intrinsic.evaluate import evaluate
+from fastsky.marginals.intrinsic.setup import Setup
+from fastsky.marginals.intrinsic.weigh import weigh
 from fastsky.models.modes import USUAL_MODES, Layout, turned
+from fastsky.pipeline.prepare import prepare
 from fastsky.simulation.injection import simulate
 from fastsky.validation.bank import as_searched
 from fastsky.waveforms.generate import polarisations
@@ -129,3 +133,19 @@ def test_the_approximant_flag_is_never_dropped_silently():
         assert chosen.settings.model.full_approximant == "IMRPhenomPv2_NRTidalv2" and not warnings
         parse_options({"config": ("full",), "approximant": "IMRPhenomD"})
     assert "uses IMRPhenomXPHM" in warnings[0]
+
+
+def test_a_draw_that_the_nodes_cannot_follow_gets_no_weight(shared):
+    """So heavy a binary lies on the band's first few nodes, where the sum for its norm can come near zero."""
+    folder, rng = shared / "peer" / "GW191109_010717", np.random.default_rng(0)
+    chosen = load_settings(folder / "as-given.toml")
+    spectra = [f"{path.name[:2]}:{path}" for path in folder.glob("*-psd.txt")]
+    event = read_event(folder / "trigger.json", list(folder.glob("*.hdf5")), spectra, settings=chosen)
+    setup = Setup.of(prepare(event, chosen)[1], {}, chosen)
+    rows = np.tile([724, 39, 0.15, 0.12, -0.23, 0.08, -0.51, -0.05, 2.93], (100, 1))
+    rows[:, :2] *= np.linspace(0.9, 1.1, 100)[:, None]
+    series = np.zeros((200, 2, setup.binning.grid.count, 8), np.complex64)
+    gram = np.zeros((200, 2, 8, 8), np.complex64)
+    evaluate(setup.binning, rows, setup.curves.draw(100, rng), setup.curves, (series, gram), 1)
+    target = replace(setup.blank(), series=series, gram=gram.astype(complex), log_prior=np.zeros(200))
+    assert weigh(target, None, chosen, 0)[0].max() < 17**2 / 2  # the signal's own

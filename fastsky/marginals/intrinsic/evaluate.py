@@ -12,6 +12,9 @@ from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
 
 _PIECE = 70, 25  # draws in one piece of work, for the dominant mode and for the other models
+# A draw far from the reference can miss this share of its own power. Its norm is then meaningless, and could
+# make any SNR out of noise. It is taken as no signal, which is what noise gives it on average.
+_UNRESOLVED = 0.1
 
 
 def evaluate(
@@ -49,6 +52,7 @@ def evaluate(
         gain = own.gain(frequencies)
         ratios, delays[rows] = binning.aligned(ratios, gain if own.calibration is not None else None)
         errors[rows] = binning.errors(ratios).sum(axis=1)
+        ratios[:, errors[rows] > _UNRESOLVED * binning.reference.fit.snr**2] = 0
         gram[::images][rows] = binning.overlaps(ratios, gain, own.scale(frequencies), series[::images][rows])
         if images == 2:
             np.multiply(series[::2][rows], sign, out=series[1::2][rows])
