@@ -58,6 +58,12 @@ def binary(mass1: float, mass2: float, spin1z: float = 0, spin2z: float = 0) -> 
     return Template(mass1, mass2, spin1z=spin1z, spin2z=spin2z, f_low=45, f_high=450)
 
 
+def rise(mass: float, start: float, end: float) -> float:
+    """The prior's smooth step from 1% to 1."""
+    along = min(max((mass - start) / (end - start), 0), 1)
+    return 0.01 + 0.99 * along**2 * (3 - 2 * along)
+
+
 @dataclass(frozen=True)
 class AcrossTheBoundary(Population):
     """The default prior, between two chirp masses."""
@@ -67,8 +73,10 @@ class AcrossTheBoundary(Population):
             first, second = rng.uniform(*self.mass1), rng.uniform(*self.mass2)
             chirp_mass = (first * second) ** 0.6 / (first + second) ** 0.2
             if 0.05 * first < second < first and CHIRP_MASS[0] < chirp_mass < CHIRP_MASS[1]:
-                spins = (rng.uniform(-1, 1) * (0.05 if mass < 3 else 0.99) for mass in (first, second))
-                return binary(first, second, *spins)
+                if rng.random() > rise(second, 0.95, 1.15):
+                    continue
+                limits = (0.99 if rng.random() < rise(mass, 2, 4) else 0.05 for mass in (first, second))
+                return binary(first, second, *(rng.uniform(-limit, limit) for limit in limits))
 
     def extremes(self) -> list[Template]:
         masses = [2**0.2 * chirp_mass for chirp_mass in CHIRP_MASS]
