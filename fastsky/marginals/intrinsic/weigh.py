@@ -20,12 +20,14 @@ _MOST_RUNS = 6
 _CELLS = 2000  # of the sky proposal
 
 
-def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tuple[Reals, Job]:
+def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tuple[Reals, Job | None]:
     """ln L of each realisation from short runs of the kernel, and a proposal for sky and time to pass on.
 
     `last` is the proposal that an earlier batch left. The weights only steer the draws and choose which to
     keep. The map comes from a run of its own, with other random numbers.
     """
+    if not target.gram.any():  # none of them has a waveform
+        return np.zeros(len(target.gram)), last
     engine = Engine.of(replace(settings.sampler, seed=seed))
     problem, count = Problem.of(target, settings.prior), len(target.series)
     job = carried(last or adapt(problem, engine, 500)[0], problem)
