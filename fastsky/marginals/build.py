@@ -19,7 +19,7 @@ from fastsky.sampler.problem import Problem
 from fastsky.settings import Settings
 
 if TYPE_CHECKING:
-    from fastsky.search.signal import Fit
+    from fastsky.search.fit import Fit
 
 
 def sample_posterior(

@@ -10,7 +10,7 @@ from fastsky.core.notices import collect_warnings, log, repeat
 from fastsky.settings import Settings
 
 if TYPE_CHECKING:
-    from fastsky.search.signal import Fit
+    from fastsky.search.fit import Fit
 
 _MISSED = 0.1  # of SNR^2: conditioning allows for a template that misses this much, as a search's may
 _CHANCE = 15.0  # in SNR^2: noise lets four parameters gain more than this once in 200 tries

@@ -21,7 +21,7 @@ from fastsky.sampler.chains import Chains, sample
 from fastsky.sampler.evidence import CLEAR_SIGNAL
 from fastsky.sampler.importance import normalised, systematic
 from fastsky.sampler.problem import Problem
-from fastsky.search.signal import FAINT, Fit, polished
+from fastsky.search.fit import FAINT, Fit, polished
 from fastsky.settings import Settings
 
 _TO_REFINE = 150  # effective draws, also at each temperature on the way to a loud signal
@@ -128,7 +128,7 @@ def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tu
 
 
 def _likeliest(sampler: Sampler, fit: Fit) -> Template:
-    """As for `search.signal.polished`, the prior has a say if the signal is faint."""
+    """As for `search.fit.polished`, the prior has a say if the signal is faint."""
     draws, prior, template = sampler.draws, sampler.setup.prior, sampler.setup.binning.model.template
     log_likelihood = np.where(normalised(draws.log_weights) > 1e-6, draws.log_likelihood.max(axis=1), -np.inf)
     log_likelihood += draws.log_prior * (fit.snr < FAINT)

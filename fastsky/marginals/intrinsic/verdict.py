@@ -13,7 +13,7 @@ from fastsky.core.arrays import Reals
 from fastsky.core.notices import warn
 from fastsky.marginals.intrinsic.convergence import Convergence
 from fastsky.marginals.intrinsic.sampler import Sampler
-from fastsky.search.signal import Fit
+from fastsky.search.fit import Fit
 from fastsky.settings.source import SourceSettings
 
 # The SNRs from which the dominant mode is too plain. With a black hole, it is where `sampler_study.py plain`
