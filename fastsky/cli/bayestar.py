@@ -122,7 +122,7 @@ def command(ctx: click.Context, /, inputs: Sequence[str], output: str, **options
         from fastsky.io.triggers.read import is_hdf5, read_triggers
         from fastsky.pipeline import localize
 
-    settings = parse_options(options).settings
+    settings = parse_options({**options, "f_low": None}).settings  # here --f-low is BAYESTAR's
     coinc, *spectra = dict.fromkeys(
         "/dev/stdin" if name == "-" else os.path.normpath(name) for name in inputs
     )

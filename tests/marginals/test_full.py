@@ -52,7 +52,7 @@ def assert_rows_are_lals(result, event, chosen):
 def test_harmonics_give_every_orbital_phase_and_the_mirror_image(name):
     template = replace(SOURCE if "XP" in name else as_searched(SOURCE), approximant=name)
     band, phase = Band(1.0, 25, 250), 0.7
-    values = np.array([*(getattr(template, column) for column in COLUMNS[:-1]), 1.1])
+    values = np.array([*(getattr(template, column) for column in COLUMNS[:8]), 1.1])
     made = SignalModel(template, Layout(USUAL_MODES, template.precessing)).harmonics(
         values[None], band.frequencies
     )[:, 0]
@@ -85,7 +85,7 @@ def test_an_aligned_trigger_gives_all_fifteen_parameters():
     assert summarize(result)["model"]["intrinsic"]["effective_draws"] >= 150
     assert_rows_are_lals(result, event, settings())
     true = vars(truth.template) | vars(truth.source)
-    for name in (*COLUMNS, "distance"):
+    for name in (*COLUMNS[:9], "distance"):
         values = result.samples[name]
         assert len(np.unique(values)) > 150 and values.min() < true[name] < values.max(), name
 

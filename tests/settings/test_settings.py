@@ -59,10 +59,11 @@ def test_every_flag_reaches_the_key_that_the_manual_names():
         "--marginalize": "PSD, calibration",
         "--calibration-convention": "v1:Template",
         "--kernel": "numpy",
+        "--f-low": "L1:50",
         "--counterpart": "197.45,-23.38",
     }
     switches = {flag for each in command.params if getattr(each, "is_flag", 0) for flag in each.opts}
-    rows = re.findall(r"\| `(--[a-z-]+)` \| `(\w+)\.(\w+)`", PAGE)
+    rows = re.findall(r"\| `(--[a-z-]+)(?: IFO:HZ)?` \| `(\w+)\.(\w+)`", PAGE)
     assert {row[1:] for row in rows} == set(SETTING_FLAGS.values())
     for flag, section, key in rows:
         value = [] if flag.replace("--no-", "--") in switches else [values.get(flag, "3")]
