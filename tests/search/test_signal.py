@@ -102,6 +102,18 @@ def test_seeds_agree_on_a_faint_signal_with_rival_peaks(name, request):
         assert copies.sum() ** 2 / (copies @ copies) > 0.7 * each.model["intrinsic"]["effective_draws"]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_draws_that_are_no_signal_may_hold_part_of_the_posterior(monkeypatch):
+    """The tolerance is made so strict that most draws miss it. Their distances follow the prior."""
+    monkeypatch.setattr("fastsky.marginals.intrinsic.evaluate._UNRESOLVED", 1e-12)
+    found = localize(simulate(Template(30, 25), snr=1, seed=1)[0], online(depth=5000, max_draws=700))
+    silent = np.abs(found.samples["log_likelihood"]) < 1e-9
+    assert "no-signal" in found.warning_codes and 0.3 < silent.mean() < 1
+    assert np.isfinite([*found.snr.values(), *found.samples["distance"], found.skymap.distmean]).all()
+    distances = found.samples["distance"][silent]
+    assert np.mean((distances / distances.max()) ** 3) == pytest.approx(0.5, abs=0.1)
+
+
 def test_halves_that_disagree_are_not_converged(monkeypatch):
     """A real run passes. With half of its draws moved on the sky, or made heavier, it does not."""
     seen, real = [], Convergence.of

@@ -13,8 +13,9 @@ from fastsky.marginals.curves.realisations import Curves
 
 _PIECE = 70, 25  # draws in one piece of work, for the dominant mode and for the other models
 # A draw far from the reference can miss this share of its own power. Its norm is then meaningless, and could
-# make any SNR out of noise. It is taken as no signal, which is what noise gives it on average.
+# make any SNR out of noise. It is taken as no signal.
 _UNRESOLVED = 0.1
+_SILENT = 1e-6  # (h|h) at 1 Mpc of a draw that is no signal: nothing to the likelihood, but safe to divide by
 
 
 def evaluate(
@@ -54,6 +55,8 @@ def evaluate(
         errors[rows] = binning.errors(ratios).sum(axis=1)
         ratios[:, errors[rows] > _UNRESOLVED * binning.reference.fit.snr**2] = 0
         gram[::images][rows] = binning.overlaps(ratios, gain, own.scale(frequencies), series[::images][rows])
+        own_gram = gram[::images][rows]
+        own_gram[~own_gram.any(axis=(1, 2, 3))] = _SILENT * np.eye(len(sign))
         if images == 2:
             np.multiply(series[::2][rows], sign, out=series[1::2][rows])
             gram[1::2][rows] = gram[::2][rows] * np.outer(sign, sign)

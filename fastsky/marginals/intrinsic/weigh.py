@@ -26,7 +26,7 @@ def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tu
     `last` is the proposal that an earlier batch left. The weights only steer the draws and choose which to
     keep. The map comes from a run of its own, with other random numbers.
     """
-    if not target.gram.any():  # none of them has a waveform
+    if not target.series.any():  # none of them has a waveform
         return np.zeros(len(target.gram)), last
     engine = Engine.of(replace(settings.sampler, seed=seed))
     problem, count = Problem.of(target, settings.prior), len(target.series)
