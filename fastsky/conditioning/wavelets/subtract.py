@@ -16,18 +16,15 @@ from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
 
 _ARRIVAL = (-0.07, 0.07)  # seconds from the trigger: the time prior, and light's way from the geocentre
-_CLEAR = (
-    30.0  # SNR^2 at which a detector's peak is the signal's: noise passes it once in 100,000 such windows
-)
+_CLEAR = 30.0  # SNR^2 at which a detector's peak is the signal's: noise passes it in 1 such window of 100,000
 _NOISE = 7.0  # the mean of the highest SNR^2 that noise gives there
 _GAP = 0.25  # seconds between wavelets that belong to different glitches
 # What an aligned template leaves of a precessing signal in one detector, over the SNR^2 that it fits: as a
 # rule, and at the most along its own track. They come from `glitch_study.py clean`.
 _USUAL, _MOST = 0.15, 3.0
 _APART = 0.025  # seconds from the merger: a poor template's leftover peaked within 0.02 in that study
-_SEEN = (
-    4.6  # an SNR at which other detectors confirm a transient: noise reaches it about once in a hundred times
-)
+_SEEN = 4.6  # an SNR at which other detectors confirm a transient: noise reaches it once in a hundred times
+_UNEVEN = 10.0  # in that study, a detector's leftover was seldom more than this times another's first wavelet
 
 
 @record
@@ -44,6 +41,7 @@ class _Witness:
     fit: JointFit  # of the template alone
     seconds: float  # that light takes to reach it
     power: float  # the signal's SNR^2 there
+    leftover: float  # SNR^2 that the template leaves along its own track there
 
 
 def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, Removal]:
@@ -55,9 +53,11 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
     if not (suspects := [index for index, fit in enumerate(first) if len(fit.wavelets)]):
         return {}
     travel, fits = light_travel_times(tuple(stream.name for stream in streams)) + 0.003, list(alone)
+    leftovers = [_leftover(before, after) for before, after in zip(alone, first, strict=True)]
 
     def witnesses(index: int, powers: Sequence[float]) -> list[_Witness]:
-        return [_Witness(alone[k], travel[index, k], powers[k]) for k in range(len(streams)) if k != index]
+        others = (k for k in range(len(streams)) if k != index)
+        return [_Witness(alone[k], travel[index, k], powers[k], leftovers[k]) for k in others]
 
     powers = [float(fit.gains[-1]) for fit in first]
     for index in suspects:
@@ -75,10 +75,8 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
         fits[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
 
     powers = [_signal_power(stream, fit, waveform) for stream, fit in zip(streams, fits, strict=True)]
-    if sum(powers) < _CLEAR + _NOISE * len(
-        streams
-    ):  # nothing vouches for the template: this may be the signal
-        return {}
+    if sum(powers) < _CLEAR + _NOISE * len(streams):
+        return {}  # nothing vouches for the template, so this may be the signal
     found = {}
     for index, (stream, fit) in enumerate(zip(streams, fits, strict=True)):
         if len(fit.wavelets) and not _is_the_template(fit):
@@ -92,6 +90,13 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
             if glitches:
                 found[stream.name] = Removal(_strain_of(fit, taken, stream), _kept(fit, taken), glitches)
     return found
+
+
+def _leftover(alone: JointFit, first: JointFit) -> float:
+    """What a first wavelet gains, if it mends the template rather than standing beside it."""
+    if not len(first.wavelets) or _on_track(first, first.basis[0], False) < 1 / 3:
+        return 0.0
+    return alone.misfit - first.misfit
 
 
 def _clusters(fit: JointFit) -> list[Integers]:
@@ -175,11 +180,11 @@ def _judged(fit: JointFit, part: Integers, power: float, witnesses: list[_Witnes
     # click.
     apart = late or (energy[np.abs(times - centre) < 0.02].sum() > 0.7 and abs(centre - fit.arrival) > _APART)
     refuted = expected > 4 and seen < expected / 2 + 2 / expected  # by the ratio of their likelihoods
-    if (
-        witnesses
-        and (apart or refuted)
-        and (gain > FIRST + _MOST * power or _on_track(fit, transient, apart) < 0.5)
-    ):
+    # A template that fails in another detector too is poor, and may leave this much here.
+    poor = not late and gain < _UNEVEN * max((other.leftover for other in witnesses), default=0)
+    # Many wavelets can imitate the template, which then gains little though its amplitude is large.
+    too_much = gain > FIRST + _MOST * max(power, abs(fit.amplitudes[-1]) ** 2)
+    if witnesses and not poor and (apart or refuted) and (too_much or _on_track(fit, transient, apart) < 0.5):
         return SUBTRACTED
     return LEFT_IN if gain > FIRST + 3 * _USUAL * power else ""
 
