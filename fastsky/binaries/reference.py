@@ -14,8 +14,7 @@ from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import EARTH_LIGHT_TIME
 from fastsky.core.records import record
-from fastsky.dsp.band import phasors
-from fastsky.dsp.panels import phasor
+from fastsky.dsp.band import phasor, phasors
 from fastsky.dsp.timegrid import REALISATION_TOLERANCE, SignalSpectrum, TimeGrid
 from fastsky.likelihood.overlaps import Overlaps, matched_filter
 from fastsky.models.best_fit import BestFit, best_fit

@@ -12,7 +12,8 @@ from fastsky.binaries.waveforms import SignalModel
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
-from fastsky.dsp.panels import TERMS, Panels, phasor
+from fastsky.dsp.band import phasor
+from fastsky.dsp.panels import TERMS, Panels
 from fastsky.dsp.timegrid import TimeGrid
 
 TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, as for the series' time step

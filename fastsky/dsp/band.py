@@ -33,6 +33,14 @@ def common_band(seconds: float, f_low: float, f_high: float) -> Band:
     return Band(1 / period, first, math.floor(f_high * period + 1e-6) - first + 1)
 
 
+def phasor(angle: Reals) -> Complexes:
+    """exp(i angle) in single precision, which is several times faster."""
+    reduced = (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    result.real, result.imag = np.cos(reduced), np.sin(reduced)
+    return result
+
+
 def phasors(band: Band, time: float) -> Complexes:
     """exp(2 pi i f time) on the band, as an outer product, which needs few exponentials: (frequency,)."""
     width = math.isqrt(band.count) + 1

@@ -15,7 +15,7 @@ import numpy as np
 from fastsky.core.arrays import Booleans, Complexes, Reals
 from fastsky.core.records import record
 from fastsky.dsp import chebyshev
-from fastsky.dsp.band import Band
+from fastsky.dsp.band import Band, phasor
 from fastsky.dsp.timegrid import TimeGrid
 
 TERMS = 16  # in each panel
@@ -117,14 +117,6 @@ class Panels:
             cardinal = _TO_SERIES @ chebyshev.polynomials(inside.ravel(), TERMS)
             nodes = slice(panel * TERMS, (panel + 1) * TERMS)
             yield _Blocks(nodes, slice(first, end), starts, places * band.step, spread, cardinal)
-
-
-def phasor(angle: Reals) -> Complexes:
-    """exp(i angle) in single precision, which is several times faster."""
-    reduced = (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(np.float32)
-    result = np.empty(angle.shape, np.complex64)
-    result.real, result.imag = np.cos(reduced), np.sin(reduced)
-    return result
 
 
 def without_extrinsic(slopes: Complexes, frequencies: Reals, power: Reals) -> Complexes:

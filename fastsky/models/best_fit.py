@@ -5,8 +5,7 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import Network
 from fastsky.core.records import record
-from fastsky.dsp.band import Band
-from fastsky.dsp.panels import phasor
+from fastsky.dsp.band import Band, phasor
 from fastsky.dsp.timegrid import interpolate
 from fastsky.likelihood.overlaps import Overlaps
 

@@ -37,13 +37,13 @@ def tempered(log_weights: Reals, least: float) -> Reals:
     return normalised(np.exp(low) * log_weights)
 
 
-def systematic(chance: Reals, count: int, rng: np.random.Generator) -> Integers:
+def systematic(chance: Reals, count: int, rng: "np.random.Generator") -> Integers:
     """This many indices, in order, each as often as its chance calls for to within one."""
     index = np.searchsorted(np.cumsum(chance), (rng.random() + np.arange(count)) / count)
     return np.minimum(index, np.flatnonzero(chance)[-1])
 
 
-def thin(log_weights: Reals, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
+def thin(log_weights: Reals, count: int, rng: "np.random.Generator") -> tuple[Integers, Reals]:
     """Keep about `count` realisations, the heavier ones more surely; and give ln of each one's chance.
 
     Dividing each survivor's share of the prior by its chance leaves no bias, whatever the weights.

@@ -17,8 +17,7 @@ from fastsky.conditioning.arrivals import light_travel_times
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
-from fastsky.dsp.band import fast_length
-from fastsky.dsp.panels import phasor
+from fastsky.dsp.band import fast_length, phasor
 
 # Radians rms between neighbours in chirp mass, and between shapes. A signal that lies midway in either loses
 # a quarter of the square of that from its SNR^2: 14% and 9%.

@@ -179,6 +179,7 @@ def test_main_path_stays_light_and_starts_no_thread_pool(inputs):
     )
     assert not {"scipy", "astropy", "matplotlib", "healpy", "gwpy", "ligo.skymap"} & set(report["modules"])
     assert report["threads"] == 1
+    assert "numpy.random" not in watched("localize", *inputs, *QUICK, "-o", "m.fits")["modules"]
 
 
 def test_omp_num_threads_reaches_the_sampler_unchanged():

@@ -13,8 +13,7 @@ import numpy as np
 from fastsky.conditioning.stream import Stream
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
-from fastsky.dsp.band import fast_length
-from fastsky.dsp.panels import phasor
+from fastsky.dsp.band import fast_length, phasor
 
 REACH = 1.5  # seconds on each side of the trigger. Half a second more is kept, and tapered
 WIDTHS = (0.012, 0.9)  # the least and the most

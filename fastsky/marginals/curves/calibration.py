@@ -11,7 +11,8 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.event import Envelope
 from fastsky.core.notices import log, warn
 from fastsky.core.records import record
-from fastsky.dsp.panels import MOST_NODES, TERMS, Panels, phasor, without_extrinsic
+from fastsky.dsp.band import phasor
+from fastsky.dsp.panels import MOST_NODES, TERMS, Panels, without_extrinsic
 from fastsky.marginals.curves.gaussian_process import GaussianProcess
 from fastsky.settings.model import ModelSettings
 
