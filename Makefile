@@ -32,6 +32,9 @@ lint: $(DEV_ENV)  ## Check style, formatting, layers and types
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
+docs: $(DEV_ENV)  ## Build the manual as a site in out/site; a warning or a broken link fails
+	$(BIN)/sphinx-build --fresh-env --quiet --fail-on-warning --keep-going docs out/site
+
 validate: $(USER_ENV)  ## Run an injection campaign and its P-P test
 	$(BIN)/fastsky validate $(or $(ARGS),bbh-hlv -o out/validate)
 

@@ -56,6 +56,16 @@ def localize(
     """The multi-order map of any `ligo.skymap.io.events` event, with Bayes factors in BAYESTAR's convention.
 
     The arguments, their defaults and the table are BAYESTAR's. `mcmc` only allows `chain_dump`.
+
+    Returns
+    -------
+    astropy.table.Table
+        The map, ready for ``ligo.skymap.io.write_sky_map``.
+
+    Raises
+    ------
+    ValueError
+        If the event or an argument cannot be used.
     """
     arguments = ", ".join(f"{name}={value!r}" for name, value in list(locals().items())[1:])
     from fastsky.io.triggers.via_skymap import SkymapEvents

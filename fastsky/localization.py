@@ -22,7 +22,25 @@ if TYPE_CHECKING:
 
 @frozen
 class Localization:
-    """The sky map, with the samples and what is needed to judge them."""
+    """The sky map, with the samples and what is needed to judge them.
+
+    Attributes
+    ----------
+    skymap
+        The `SkyMap`.
+    converged
+        Whether the sampler passed its own tests.
+    warnings
+        Each warning as a sentence. `warning_codes` has their short names.
+    snr
+        Each detector's matched-filter SNR, by its name.
+    log_bsn, log_bci
+        The ln Bayes factors of a signal against noise, and of one signal against one in each detector.
+    template
+        The template as it was used: fitted if masses were, and with the band that the data allowed.
+    seconds
+        The time that each stage took.
+    """
 
     skymap: SkyMap
     trigger: Trigger

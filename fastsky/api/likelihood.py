@@ -39,7 +39,20 @@ class FastLikelihood:
 
     @classmethod
     def from_event(cls, event: Event, settings: Settings | Configs = None) -> Self:
-        """Condition the event's strain and take its overlaps with the trigger's template."""
+        """Condition the event's strain and take its overlaps with the trigger's template.
+
+        Parameters
+        ----------
+        event
+            From `read_event`.
+        settings
+            As for `localize`. Only the section `conditioning` and the time window matter.
+
+        Raises
+        ------
+        InputError
+            If the event has no usable strain.
+        """
         if not event.strain:
             raise InputError("FastLikelihood needs strain, and this event has only SNR series.")
         settings = as_settings(settings)
@@ -54,7 +67,18 @@ class FastLikelihood:
         return cls(data, prior, basis.layout, mode_overlaps(data, basis, prior.time_window))
 
     def with_template(self, **changes: Any) -> Self:
-        """The likelihood of the same conditioned data for other masses, spins or approximant."""
+        """The likelihood of the same conditioned data for other masses, spins or approximant.
+
+        Parameters
+        ----------
+        **changes
+            New values for fields of the `Template`.
+
+        Raises
+        ------
+        InputError
+            If the band would change, or if the signal would be longer than the data.
+        """
         for name in ("f_low", "f_high"):
             if name in changes:
                 raise InputError(f"{name} was fixed when the data were conditioned. Use from_event again.")

@@ -21,7 +21,28 @@ MAX_LAMBDA = 1e5
 
 @frozen
 class Template:
-    """The trigger's waveform, in LAL's conventions. Masses are detector-frame solar masses."""
+    """The trigger's waveform, in LAL's conventions. Masses are detector-frame solar masses.
+
+    Parameters
+    ----------
+    mass1, mass2
+        From 0.05 to 2000, in either order.
+    spin1x, spin1y, spin1z, spin2x, spin2y, spin2z
+        Dimensionless spins at `f_ref`. The z axis is that of the orbit.
+    approximant
+        A frequency-domain waveform of LALSimulation. By default the spins and the tides choose one.
+    f_low, f_high
+        The band in Hz. By default it reaches as high as the data and the spectra allow.
+    f_ref
+        The frequency at which the spins and the phase are defined. By default it is `f_low`.
+    lambda1, lambda2
+        Dimensionless tidal deformabilities.
+
+    Raises
+    ------
+    InputError
+        If a value is impossible.
+    """
 
     mass1: float
     mass2: float
@@ -114,7 +135,19 @@ class Origin:
 
 @frozen
 class Trigger:
-    """When the signal came and what it looked like."""
+    """When the signal came and what it looked like.
+
+    Parameters
+    ----------
+    gps_ns
+        The merger's GPS time, in whole nanoseconds.
+    template
+        The search's best template.
+    id
+        The event's name in the outputs.
+    singles, origin
+        What the search found in each detector, and which search it was. `read_event` fills these in.
+    """
 
     gps_ns: int
     template: Template
@@ -139,7 +172,19 @@ def proper_name(label: str | None) -> str | None:
 
 @frozen
 class Strain:
-    """One detector's strain. Samples that are missing or vetoed are NaN."""
+    """One detector's strain. Samples that are missing or vetoed are NaN.
+
+    Parameters
+    ----------
+    samples
+        The strain as it was recorded, neither filtered nor whitened.
+    start_ns
+        The first sample's GPS time, in whole nanoseconds.
+    rate
+        Samples per second.
+    source, gaps
+        For messages: the name of the data, and why stretches of them are NaN.
+    """
 
     samples: Reals  # (time,)
     start_ns: int
@@ -151,7 +196,17 @@ class Strain:
 
 @frozen
 class Spectrum:
-    """A one-sided noise PSD. Bins that are not positive and finite carry no weight."""
+    """A one-sided noise PSD. Bins that are not positive and finite carry no weight.
+
+    Parameters
+    ----------
+    frequencies
+        In Hz, rising, at any spacing.
+    values
+        In 1/Hz.
+    source
+        The name of the spectrum in messages.
+    """
 
     frequencies: Reals  # (frequency,), rising, Hz
     values: Reals  # (frequency,), 1/Hz
@@ -182,7 +237,17 @@ class Gate:
 
 @frozen
 class Event:
-    """Everything known about one trigger, by detector. Without strain, the trigger's SNR series are used."""
+    """Everything known about one trigger, by detector. Without strain, the trigger's SNR series are used.
+
+    Parameters
+    ----------
+    trigger
+        The time and the template.
+    strain, spectra
+        Mappings from a detector to its `Strain` and its `Spectrum`. Spectra that are left out are estimated.
+    calibration
+        A mapping from a detector to its calibration envelope, as `read_event` reads it.
+    """
 
     trigger: Trigger
     strain: Mapping[str, Strain] = field(default_factory=dict)

@@ -73,6 +73,18 @@ def simulate(
     `fixed` sets any field of Source, and the seed draws the others. Unless it is fixed, the distance gives
     the optimal network SNR `snr` (15 by default). The strain starts on a whole second and lasts `duration`
     seconds, at least 16 by default, of which the last 3 to 4 follow the trigger.
+
+    Returns
+    -------
+    event : Event
+        The strain, the true PSDs and the trigger, ready for `localize`.
+    truth : Truth
+        The `source`'s position, time and orientation, the `template`, and each detector's optimal `snr`.
+
+    Raises
+    ------
+    InputError
+        If a detector is unknown, or a value is impossible.
     """
     require_sites(detectors)
     if not (2.5 * template.f_low <= rate <= 65536 and rate == int(rate)):

@@ -11,7 +11,19 @@ SQUARE_DEGREES = (180 / np.pi) ** 2  # in a steradian
 
 @frozen
 class SkyMap:
-    """The columns of the FITS table, each (cell,), sorted by UNIQ. The cells cover the sky once."""
+    """The columns of the FITS table, each (cell,), sorted by UNIQ. The cells cover the sky once.
+
+    Attributes
+    ----------
+    uniq
+        Each cell's HEALPix order and index, in one number.
+    probdensity
+        The probability per steradian.
+    distmu, distsigma, distnorm
+        Each cell's distance distribution, in ligo.skymap's form, in Mpc.
+    distmean, diststd
+        The mean and the standard deviation of the distance over the whole sky, in Mpc.
+    """
 
     uniq: Integers
     probdensity: Reals  # 1/sr
@@ -27,7 +39,7 @@ class SkyMap:
         return healpix.cell_area(healpix.split_uniq(self.uniq)[0])
 
     def area(self, level: float) -> float:
-        """The smallest area, in square degrees, that holds this share of the probability."""
+        """The smallest area, in square degrees, that holds this share of the probability, such as 0.9."""
         rank = np.argsort(-self.probdensity)
         areas = self.cell_areas[rank]
         held = np.cumsum(self.probdensity[rank] * areas)

@@ -1,0 +1,34 @@
+"""Sphinx's settings. `make docs` builds the site from the Markdown pages, the commands and the docstrings."""
+
+from typing import Any
+
+from pygments.lexers import TextLexer
+
+from fastsky import __version__
+
+project = "fastsky"
+release = __version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+
+html_theme = "furo"
+html_show_copyright = False
+smartquotes = False  # it would turn the two hyphens of a flag into a dash
+
+myst_heading_anchors = 3  # so that a link to page.md#a-heading works here as it does in the repository
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_class_signature = "separated"
+autodoc_default_options = {"members": True, "exclude-members": "__init__, __new__"}
+napoleon_use_ivar = True
+
+
+def escape_globs(_app: Any, _context: Any, lines: list[str]) -> None:
+    """A command's help is plain text, in which a star is no emphasis."""
+    lines[:] = [line.replace("*", r"\*") for line in lines]
+
+
+def setup(app: Any) -> None:
+    for part in ("description", "options", "epilog"):
+        app.connect(f"sphinx-click-process-{part}", escape_globs)
+    for language in ("csv", "crontab"):
+        app.add_lexer(language, TextLexer)
