@@ -39,78 +39,78 @@ validate: $(USER_ENV)  ## Run an injection campaign and its P-P test
 	$(BIN)/fastsky validate $(or $(ARGS),bbh-hlv -o out/validate)
 
 benchmark: $(USER_ENV)  ## Time, memory and accuracy beside BAYESTAR
-	$(BIN)/python benchmarks/run.py $(ARGS)
+	$(BIN)/python -m benchmarks.speed.run $(ARGS)
 
 accuracy: $(USER_ENV)  ## Hold the maps against exact ones
-	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+	$(BIN)/python -m benchmarks.correctness.accuracy $(ARGS)
 
 scaling: $(USER_ENV)  ## How time and memory grow
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/scaling.py $(ARGS)
-	$(BIN)/python benchmarks/growth.py
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.speed.scaling $(ARGS)
+	$(BIN)/python -m benchmarks.speed.growth
 
 paper: $(USER_ENV)  ## Redraw the paper's figures
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/paper.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.paper $(ARGS)
 
 catalogue: $(USER_ENV)  ## Score the presets and BAYESTAR against real events' published maps
-	$(BIN)/python benchmarks/catalogue.py $(ARGS)
+	$(BIN)/python -m benchmarks.correctness.catalogue $(ARGS)
 
 catalogue-figure: $(USER_ENV)  ## Draw four real events over their published maps
-	$(BIN)/python benchmarks/catalogue_figure.py $(ARGS)
+	$(BIN)/python -m benchmarks.correctness.catalogue_figure $(ARGS)
 
 peer-campaign: $(USER_ENV)  ## Run one campaign through both fastsky and BAYESTAR
-	$(BIN)/python benchmarks/peer_campaign.py $(ARGS)
+	$(BIN)/python -m benchmarks.correctness.peer_campaign $(ARGS)
 
 reference-study: $(DEV_ENV)  ## Hold each model's map against a slow reference
-	$(BIN)/python benchmarks/reference.py $(ARGS)
+	$(BIN)/python -m benchmarks.correctness.reference $(ARGS)
 
 uncertainty-study: $(DEV_ENV)  ## Measure refinement and the three marginalisations
-	$(BIN)/python benchmarks/uncertainties.py
+	$(BIN)/python -m benchmarks.correctness.uncertainties
 
 batch-study: $(DEV_ENV)  ## Kill and resume a large batch, and repeat it through the HTCondor files
-	$(BIN)/python benchmarks/batch_study.py $(ARGS)
+	$(BIN)/python -m benchmarks.operations.batch_study $(ARGS)
 
 mistakes: $(USER_ENV)  ## Make users' mistakes on purpose, and count the silently wrong maps
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/mistakes.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.robustness.mistakes $(ARGS)
 
 source-study: $(DEV_ENV)  ## Test the source properties on injections and the catalogue
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/source_study.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.source_study $(ARGS)
 
 # The readers hold some libraries back, so they get an environment of their own.
 readers-study: $(USER_ENV)  ## Open the bilby result with PESummary and ligo.em-bright
 	$(PYTHON) -m venv out/readers-env
 	out/readers-env/bin/python -m pip install -qq bilby pesummary ligo.em-bright
-	$(ONE_BLAS_THREAD) PYTHONPATH=. out/readers-env/bin/python benchmarks/readers_study.py $(ARGS)
+	$(ONE_BLAS_THREAD) out/readers-env/bin/python -m benchmarks.operations.readers_study $(ARGS)
 
 sampler-study: $(USER_ENV)  ## Try the sampler over masses and spins on poor triggers, and faint and loud signals
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/sampler_study.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.robustness.sampler_study $(ARGS)
 
 glitch-study: $(USER_ENV)  ## Localize signals through glitches, and count the wrong maps
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/glitch_study.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.robustness.glitch_study $(ARGS)
 
 nested-study: $(USER_ENV)  ## Hold LOGBSN against a public nested sampler
 	$(PIP) nautilus-sampler
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/nested_study.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.nested_study $(ARGS)
 
 full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/full_study.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.full_study $(ARGS)
 
 observing-study: $(USER_ENV)  ## Time a report, and rank a million galaxies beside crossmatch
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/observing.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.speed.observing $(ARGS)
 
 stand-in: $(USER_ENV)  ## Run one script through BAYESTAR's Python call and ours
-	$(ONE_BLAS_THREAD) $(BIN)/python benchmarks/stand_in.py $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.speed.stand_in $(ARGS)
 
 replay: $(DEV_ENV)  ## Play recordings into a folder in real time, and watch it
-	$(BIN)/python benchmarks/replay.py $(ARGS)
+	$(BIN)/python -m benchmarks.operations.replay $(ARGS)
 
 forecast-study: $(USER_ENV)  ## Localize an observing-run forecast with both fastsky and BAYESTAR
-	$(BIN)/python benchmarks/forecast.py $(ARGS)
+	$(BIN)/python -m benchmarks.speed.forecast $(ARGS)
 
 condor-study: $(DEV_ENV)  ## Run a batch through faults on a real HTCondor pool
-	$(BIN)/python benchmarks/condor_study.py $(ARGS)
+	$(BIN)/python -m benchmarks.operations.condor_study $(ARGS)
 
 install-check: $(DEV_ENV)  ## Install the wheel, the sdist and the git tree afresh, and run the demo in each
-	$(BIN)/python benchmarks/install_check.py $(ARGS)
+	$(BIN)/python -m benchmarks.operations.install_check $(ARGS)
 
 clean:  ## Remove the environment and everything built
 	rm -rf .venv build dist out *.egg-info fastsky/sampler/*.so

@@ -1,5 +1,6 @@
 """Sphinx's settings. `make docs` builds the site from the Markdown pages, the commands and the docstrings."""
 
+import re
 from typing import Any
 
 from pygments.lexers import TextLexer
@@ -23,8 +24,8 @@ napoleon_use_ivar = True
 
 
 def escape_globs(_app: Any, _context: Any, lines: list[str]) -> None:
-    """A command's help is plain text, in which a star is no emphasis."""
-    lines[:] = [line.replace("*", r"\*") for line in lines]
+    """A command's help is plain text, in which a lone star is no emphasis."""
+    lines[:] = [re.sub(r"(?<!\*)\*(?!\*)", r"\\*", line) for line in lines]
 
 
 def setup(app: Any) -> None:

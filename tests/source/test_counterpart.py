@@ -22,7 +22,9 @@ from fastsky.skymap.healpix import split_uniq
 from fastsky.source.counterpart import credible_level
 from tests.helpers.cli import QUICK, localization, refuse, simulated, succeed, write_inputs
 
-Quadrature = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/quadrature.py"))["Quadrature"]
+Quadrature = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/correctness/quadrature.py"))[
+    "Quadrature"
+]
 NGC_4993 = 197.4488, -23.3839
 # The quadrature takes the data as they come.
 AS_GIVEN = {"find_signal": False, "drift_correction": False}

@@ -1,6 +1,7 @@
 """A batch goes through faults on a real HTCondor pool, in both file modes. Then come users' likely slips.
 
-    python benchmarks/condor_study.py [--programs DIR] [--pool CONFIG [--may-restart]] [--folder DIR]
+    python -m benchmarks.operations.condor_study
+        [--programs DIR] [--pool CONFIG [--may-restart]] [--folder DIR]
 
 It needs Linux, the dev extra, HTCondor's programs and a user other than root. Without --pool it starts a pool
 of its own. It removes the jobs and stops the pool that it started. The exit code is 1 if a check fails.
@@ -20,11 +21,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from condor_pool import answers, private_pool, tool, wait_for
+from benchmarks.operations.condor_pool import answers, private_pool, tool, wait_for
+from tests.helpers.batch import FASTSKY, QUICK, cells, make_event, make_flat, script, table
 
-PROJECT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(PROJECT))
-from tests.helpers.batch import FASTSKY, QUICK, cells, make_event, make_flat, script, table  # noqa: E402
+PROJECT = Path(__file__).resolve().parents[2]
 
 Checks = Iterator[tuple[str, bool | None]]  # None: not tried
 Done = subprocess.CompletedProcess[str]
@@ -84,7 +84,9 @@ class Study:
 
 def through_faults(study: Study, name: str, faults: list[str], count: int, *flags: str) -> Checks:
     output, notes = study.root / name, study.root / f"{name}-notes"
-    node = shlex.join([sys.executable, "-P", str(PROJECT / "benchmarks/condor_node.py"), str(notes)])
+    node = shlex.join(
+        [sys.executable, "-P", str(PROJECT / "benchmarks/operations/condor_node.py"), str(notes)]
+    )
     script(notes / "python", f'exec {node} "$@"')
     for fault in faults:
         (notes / f"{fault}.wanted").touch()

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import click
 import numpy as np
-from harness import BIN, heading, row
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from benchmarks.harness import BIN, heading, row
 from fastsky import Event, SkyMap, load_settings, localize
 from fastsky.observing.maps import read_map
 from fastsky.simulation.coinc import write_coinc

@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import DATA, case_files, compare, heading, require_data, row
-from quadrature import write_exact_map
 
+from benchmarks.correctness.quadrature import write_exact_map
+from benchmarks.harness import DATA, case_files, compare, heading, require_data, row
 from fastsky import Event, Settings, Template, load_settings, localize, read_event
 from fastsky.api.results import write_results
 from fastsky.conditioning.condition import condition

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
-from harness import compare, heading, row
-from replay_stage import CURVES, EPOCH, Sky, Stage, last_second, map_names, spread
 
+from benchmarks.harness import compare, heading, row
+from benchmarks.operations.replay_stage import CURVES, EPOCH, Sky, Stage, last_second, map_names, spread
 from fastsky.batch.first_look import needed
 from fastsky.core.event import NANOSECONDS, Trigger
 

@@ -1,18 +1,14 @@
 """Measure refinement and the three marginalisations. Prints the tables of docs/evidence/models.md."""
 
-import sys
 from dataclasses import replace
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
-from harness import case_files, heading, require_data, row
 
+from benchmarks.harness import case_files, heading, require_data, row
 from fastsky import read_event
 from fastsky.pipeline import localize
-
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-from tests.helpers import curves as helpers  # noqa: E402
+from tests.helpers import curves as helpers
 
 BINARIES = helpers.NEUTRON_STARS, helpers.MIXED, helpers.BLACK_HOLES, helpers.HEAVY
 MODELS = {"plain": (), **{name: (name,) for name in helpers.EVERYTHING}, "all three": helpers.EVERYTHING}

@@ -5,8 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from harness import heading, row
-
+from benchmarks.harness import heading, row
 from fastsky import Settings, Template, localize
 from fastsky.conditioning.condition import condition
 from fastsky.core.detectors import KNOWN_DETECTORS

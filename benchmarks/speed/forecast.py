@@ -1,6 +1,6 @@
 """An observing-run forecast as people make them with ligo.skymap, localized by BAYESTAR and by fastsky.
 
-    python benchmarks/forecast.py [--coincs 100] [--keep DIR]
+    python -m benchmarks.speed.forecast [--coincs 100] [--keep DIR]
 
 Both commands get the same cores and BAYESTAR's default factor of 0.83. The exit code is 1 if a check fails.
 """
@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
-from harness import BIN, heading, measure, row
 from scipy.stats import ks_2samp
 
+from benchmarks.harness import BIN, heading, measure, row
 from fastsky.io.triggers.read import read_triggers
 
 SPEED_UP = 100

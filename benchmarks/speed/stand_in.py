@@ -16,10 +16,10 @@ from functools import partial
 from pathlib import Path
 
 from astropy.table import Table
-from harness import DATA, compare, heading, require_data, row
 from ligo.skymap.bayestar import localize as theirs
 from ligo.skymap.io import events, read_sky_map, write_sky_map
 
+from benchmarks.harness import DATA, compare, heading, require_data, row
 from fastsky.bayestar import localize as ours
 
 MAX_TV, MAX_LOG_BAYES, MIN_RATIO = 0.05, 1.0, 100

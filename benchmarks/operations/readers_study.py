@@ -13,10 +13,10 @@ from typing import Any
 import bilby
 import click
 import numpy as np
-from harness import case_files, heading, require_data, row
 from pesummary.gw.conversions import convert
 from pesummary.io import read
 
+from benchmarks.harness import case_files, heading, require_data, row
 from fastsky import Event, Template, localize, read_event
 from fastsky.io.products.bilby import bilby_bytes
 from fastsky.settings.source import EQUATIONS_OF_STATE

@@ -11,8 +11,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-from harness import BIN
 
+from benchmarks.harness import BIN
 from fastsky.core.event import NANOSECONDS, Event, Strain, Template, Trigger
 from fastsky.core.gps import format_gps
 from fastsky.simulation import noise

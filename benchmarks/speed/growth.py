@@ -7,7 +7,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from harness import BIN, heading, measure, row
+from benchmarks.harness import BIN, heading, measure, row
 
 SOURCES = (  # masses, f_low and SNR
     (20, 15, 20, 15),

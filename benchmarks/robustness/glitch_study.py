@@ -1,6 +1,6 @@
 """Maps through a glitch, beside the maps of the same data without it.
 
-    python benchmarks/glitch_study.py [--count N] [--seed N] [--keep DIR] [STUDY ...]
+    python -m benchmarks.robustness.glitch_study [--count N] [--seed N] [--keep DIR] [STUDY ...]
 
     online, plain, full   black holes at SNR 12 to 20, each with a glitch of SNR 8 to 100 within 0.25 s
     unfitted              the same with `online`, but with conditioning.fit_glitches = false
@@ -16,10 +16,10 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from harness import heading, row
-from resumable import Study, main
-from sampler_study import NETWORKS, PRECESSING, compared
 
+from benchmarks.harness import heading, row
+from benchmarks.resumable import Study, main
+from benchmarks.robustness.sampler_study import NETWORKS, PRECESSING, compared
 from fastsky import Event, InputError, Localization, load_settings, localize
 from fastsky.conditioning.condition import condition
 from fastsky.simulation.glitches import Glitches

@@ -3,7 +3,7 @@
 Each Python gets one fresh environment, with the wheel, the sdist and the git URL in turn, and then the
 sdist once more with no C compiler. The dependencies come from the package index.
 
-    python benchmarks/install_check.py [PYTHON]...
+    python -m benchmarks.operations.install_check [PYTHON]...
 """
 
 import argparse
@@ -15,7 +15,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 VERSIONS = ("3.11", "3.12", "3.13")
 
 

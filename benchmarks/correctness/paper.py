@@ -14,10 +14,10 @@ import click
 import ligo.skymap.plot  # noqa: F401 (registers the projections)
 import numpy as np
 from astropy.coordinates import SkyCoord, angular_separation
-from harness import heading, row
 from matplotlib.figure import Figure
-from skyplots import DPI, draw_map
 
+from benchmarks.harness import heading, row
+from benchmarks.skyplots import DPI, draw_map
 from fastsky import FastLikelihood, Settings, load_settings, localize
 from fastsky.conditioning.condition import condition
 from fastsky.likelihood import direct

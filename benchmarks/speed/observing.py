@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from harness import BIN, DATA, case_files, data_flags, heading, measure, require_data, row
+from benchmarks.harness import BIN, DATA, case_files, data_flags, heading, measure, require_data, row
 
 PAGES = (("GW170817", "online"), ("GW150914", "online"), ("edge-on-hlvk", "default"), ("paper-h", "default"))
 # A process inherits its parent's peak of memory, so the table is made in one of its own.

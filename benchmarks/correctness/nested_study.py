@@ -1,6 +1,6 @@
 """LOGBSN beside nested sampling by a public sampler, nautilus (Lange 2023, arXiv:2306.16923).
 
-    python benchmarks/nested_study.py [--keep DIR] [online] [full]
+    python -m benchmarks.correctness.nested_study [--keep DIR] [online] [full]
 
 The signal is 40 + 30 solar masses at SNR 12 in H1 and L1. The sampler's likelihood is a direct sum over
 frequency of LAL's waveform and antenna patterns, with the time, psi and the distance summed on grids. It
@@ -14,11 +14,11 @@ from pathlib import Path
 import lal
 import lalsimulation as lalsim
 import numpy as np
-from harness import heading, row
 from nautilus import Sampler
 from scipy.interpolate import CubicSpline, RectBivariateSpline
 from scipy.special import logsumexp
 
+from benchmarks.harness import heading, row
 from fastsky import Template, load_settings, localize
 from fastsky.conditioning.data import ConditionedData
 from fastsky.simulation.injection import simulate

@@ -16,7 +16,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import BIN, DATA, compare, heading, measure, require_data, row
+from benchmarks.harness import BIN, DATA, compare, heading, measure, require_data, row
 
 CASES = ("paper-hl", "paper-hlv", "bns-hlv", "GW170814")
 WORKER = Path(__file__).with_name("sealgw_worker.py")

@@ -1,6 +1,6 @@
 """A large batch with broken triggers is killed three times and resumed, then run through its HTCondor files.
 
-    python benchmarks/batch_study.py [--triggers 1000] [--keep DIR]
+    python -m benchmarks.operations.batch_study [--triggers 1000] [--keep DIR]
 
 It needs Linux, the dev extra and about 0.3 MB of disk per trigger. The exit code is 1 if a check fails.
 """
@@ -19,9 +19,8 @@ import numpy as np
 from ligo.skymap import moc
 from ligo.skymap.io import read_sky_map
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.helpers.batch import EPOCH, FASTSKY, QUICK, alive, cells, make_flat, table, written  # noqa: E402
-from tests.helpers.condor_sandbox import run_dag  # noqa: E402
+from tests.helpers.batch import EPOCH, FASTSKY, QUICK, alive, cells, make_flat, table, written
+from tests.helpers.condor_sandbox import run_dag
 
 KILLS = (0.15, 0.3, 0.45)  # the share of maps on disk at each SIGKILL
 GROWTH = 1.1  # memory is flat if it ends within this factor of where it settled

@@ -11,12 +11,12 @@ import healpy
 import ligo.skymap.plot  # noqa: F401 (registers the projections)
 import numpy as np
 from astropy.coordinates import SkyCoord
-from harness import DATA, case_files, heading, require_data, row
 from ligo.skymap.io import read_sky_map
 from ligo.skymap.postprocess import find_greedy_credible_levels
 from matplotlib.figure import Figure
-from skyplots import DPI, draw_contour, flatten, label
 
+from benchmarks.harness import DATA, case_files, heading, require_data, row
+from benchmarks.skyplots import DPI, draw_contour, flatten, label
 from fastsky import load_settings, localize, read_event
 from fastsky.core.arrays import Reals
 

@@ -14,9 +14,9 @@ import click
 import numpy as np
 from astropy.cosmology import Planck15, z_at_value
 from astropy.units import Mpc
-from harness import DATA, heading, require_data, row
 from scipy import stats
 
+from benchmarks.harness import DATA, heading, require_data, row
 from fastsky import Template, load_settings, localize, read_event
 from fastsky.settings.source import EQUATIONS_OF_STATE
 from fastsky.simulation.population import Observatories, Population, Search

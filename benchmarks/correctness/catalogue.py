@@ -1,6 +1,6 @@
 """Every event of the reference catalogue: the presets and BAYESTAR against the published maps, timed.
 
-    python benchmarks/catalogue.py [FOLDER]
+    python -m benchmarks.correctness.catalogue [FOLDER]
 
 Each run is a whole process, so use an idle machine. Finished events are kept in FOLDER (out/catalogue), and
 a second run resumes. The strain and the published maps are the LIGO, Virgo and KAGRA collaborations'.
@@ -12,7 +12,17 @@ import sys
 from pathlib import Path
 from statistics import fmean, geometric_mean, median
 
-from harness import BIN, DATA, bayestar, case_files, data_flags, heading, measure, require_data, row
+from benchmarks.harness import (
+    BIN,
+    DATA,
+    bayestar,
+    case_files,
+    data_flags,
+    heading,
+    measure,
+    require_data,
+    row,
+)
 
 PRESETS = {"plain": "default", "online": "online", "full": "full"}
 

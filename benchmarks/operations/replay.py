@@ -17,11 +17,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import BIN, case_files, compare, heading, measure, require_data, row
-from replay_soak import soak
-from replay_stage import CURVES, EPOCH, Sky, Stage, last_second, map_names, spread
 from scipy.stats import kstest
 
+from benchmarks.harness import BIN, case_files, compare, heading, measure, require_data, row
+from benchmarks.operations.replay_soak import soak
+from benchmarks.operations.replay_stage import CURVES, EPOCH, Sky, Stage, last_second, map_names, spread
 from fastsky import load_settings, localize, read_event
 from fastsky.batch.coverage import signal_span
 from fastsky.batch.first_look import needed

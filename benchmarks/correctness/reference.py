@@ -1,6 +1,6 @@
 """Hold each model's map against a slow, plain sampler on the direct likelihood.
 
-    python benchmarks/reference.py [--effort 1] [--seed 1] [--maps 3] [--keep DIR] [CASE ...]
+    python -m benchmarks.correctness.reference [--effort 1] [--seed 1] [--maps 3] [--keep DIR] [CASE ...]
 
 Each case is a short, heavy signal at SNR 18 in H1, L1 and V1, on few frequency bins. Each is
 mapped with several of the sampler's seeds, and the worst figures are printed. The columns are:
@@ -21,8 +21,8 @@ from pathlib import Path
 
 import lalsimulation as lalsim
 import numpy as np
-from reference_sampler import RA, SIN_DEC, MassBounds, Posterior, Sampler
 
+from benchmarks.correctness.reference_sampler import RA, SIN_DEC, MassBounds, Posterior, Sampler
 from fastsky import Settings, SkyMap, Template, load_settings
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Reals

@@ -14,8 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import sealgw_peer
-from harness import (
+from benchmarks.harness import (
     BIN,
     DATA,
     Usage,
@@ -28,6 +27,7 @@ from harness import (
     require_data,
     row,
 )
+from benchmarks.speed import sealgw_peer
 
 STRAIN_CASES = ("paper-hl", "paper-hlv", "bns-hlv", "GW170814")
 COINCS = ("GW170817-spiir.xml", "five-detectors.xml")

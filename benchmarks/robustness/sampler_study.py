@@ -1,6 +1,6 @@
 """The sampler over masses and spins, on poor triggers and on faint and loud signals.
 
-    python benchmarks/sampler_study.py [--count N] [--seed N] [--keep DIR] [STUDY ...]
+    python -m benchmarks.robustness.sampler_study [--count N] [--seed N] [--keep DIR] [STUDY ...]
 
     poor      `online` from a trigger whose masses are off, against the run from the true template
     steady    the same, without the correction of drift
@@ -19,10 +19,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from full_study import holds
-from harness import compare, heading, row
-from resumable import Study, main
 
+from benchmarks.correctness.full_study import holds
+from benchmarks.harness import compare, heading, row
+from benchmarks.resumable import Study, main
 from fastsky import Event, Localization, Template, load_settings, localize, write_results
 from fastsky.core.masses import chirp_mass
 from fastsky.simulation.injection import simulate

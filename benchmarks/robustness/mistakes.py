@@ -21,10 +21,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import DATA, heading, require_data, row
-from mistaken_inputs import HIDDEN, NEAR_TIME, REVEALED, Case, spread
 
 import fastsky
+from benchmarks.harness import DATA, heading, require_data, row
+from benchmarks.robustness.mistaken_inputs import HIDDEN, NEAR_TIME, REVEALED, Case, spread
 from fastsky import Event, InputError, Localization, Template, load_settings, localize, read_event
 from fastsky.api.results import write_results
 from fastsky.io.spectra.psd import read_spectra

@@ -1,6 +1,6 @@
 """The full posterior beside a peer's samples of real events, and on hard injections. Takes ten minutes.
 
-    python benchmarks/full_study.py [same] [peer] [hard]
+    python -m benchmarks.correctness.full_study [same] [peer] [hard]
 
 The peer's samples are cogwheel's, from the LIGO and Virgo collaborations' open data.
 """
@@ -15,8 +15,8 @@ from pathlib import Path
 import lal
 import lalsimulation as lalsim
 import numpy as np
-from harness import DATA, case_files, compare, heading, require_data, row
 
+from benchmarks.harness import DATA, case_files, compare, heading, require_data, row
 from fastsky import (
     Localization,
     Template,
