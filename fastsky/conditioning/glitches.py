@@ -179,6 +179,13 @@ def report_glitches(removals: Mapping[str, Removal], gps_ns: int) -> None:
                 f"A glitch hides up to {1 - removal.kept:.0%} of what {name} says of the signal. "
                 "The map is wider for it.",
             )
+        if removal.rivals_signal:
+            warn(
+                "transient",
+                f"A glitch was subtracted from {name}, beside a signal so faint that what is left of it "
+                "could pass for the signal. The map may be wrong. Compare it with one from "
+                f"--disable-detector {name}.",
+            )
     for glitch in (each for removal in removals.values() for each in removal.glitches):
         name, time = glitch.detector, rough_gps(gps_ns, glitch.time)
         log.info("%s: a glitch of SNR %.0f at GPS %s was %s.", name, glitch.snr, time, glitch.treatment)

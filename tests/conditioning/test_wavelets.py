@@ -45,6 +45,13 @@ def test_each_kind_of_glitch_leaves_the_snr_series_of_clean_data(event, kind, sn
     assert np.abs(found - wanted)[1, near].max() < 1.5
 
 
+def test_a_glitch_beside_a_faint_signal_is_subtracted_with_a_warning():
+    faint = simulate(Template(30, 22), ("H1", "L1"), snr=9.5, seed=4, rate=1024, zero_noise=True)[0]
+    data, warnings = conditioned(spoiled(faint, "L1:blip:-0.1:60"))
+    assert [each.treatment for each in data.glitches] == ["subtracted"]
+    assert any("could pass for the signal" in warning for warning in warnings)
+
+
 def test_glitches_in_both_detectors_are_told_everywhere(event, tmp_path):
     settings = load_settings(None, QUICK)
     clean = localize(event, settings)

@@ -64,7 +64,9 @@ def sample_binaries(
         log.info(
             "Final run: %d count; halves differ by %.3f, %.2f", found.effective, found.sky, found.evidence
         )
-        if not (lack := found.shortfall(wanted)) or count + spent >= budget or not clear:
+        # Chains that have not converged have spent the kernel's budget, and more draws would spend it again.
+        spent_all = count + spent >= budget or not chains.converged
+        if not (lack := found.shortfall(wanted)) or spent_all or not clear:
             break
         sampler.reweigh(chains.tally)
         goal = min(1.5 * max(found.effective, wanted / 1.3), sampler.pool.capacity / 2)
