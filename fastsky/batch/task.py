@@ -159,7 +159,7 @@ def relocate(task: Task, prefix: str) -> Task:
 def localize_task(recipe: Recipe, task: Task, slot: Slot) -> dict[str, Any]:
     """Write the task's files, and return its row."""
     if task.kept and recipe.stage is Stage.FULL:
-        os.nice(19)  # the watcher pauses it for other maps, but not for its own work
+        os.setpriority(os.PRIO_PROCESS, 0, 19)  # the watcher pauses it for other maps, not for its own work
         with suppress(Exception):  # there is none, or another version wrote it
             task = replace(pickle.loads(task.kept.read_bytes()), arrived=task.arrived)
     if task.problem:
