@@ -24,7 +24,7 @@ demo: $(USER_ENV)  ## Simulate the paper's event, localize it and say where the 
 	$(BIN)/fastsky validate --map $(DEMO)/demo.multiorder.fits --truth $(DEMO)/truth.json
 
 test: $(DEV_ENV)  ## Run the tests
-	$(BIN)/python -m pytest $(ARGS)
+	$(ONE_BLAS_THREAD) $(BIN)/python -m pytest $(ARGS)
 
 lint: $(DEV_ENV)  ## Check style, formatting, layers and types
 	$(BIN)/ruff check .
