@@ -4,6 +4,8 @@ import os
 from dataclasses import replace
 from functools import cache
 
+import lal
+import lalsimulation as lalsim
 import numpy as np
 import pytest
 
@@ -42,10 +44,14 @@ def searched(template=SOURCE, snr=15):
 
 
 def assert_rows_are_lals(result, event, chosen):
+    """LAL's multibanding is an interpolation that itself errs by about the tolerance, so it is turned off."""
     data = replace(condition(event, chosen.conditioning), template=result.template)
     for index in range(0, 2000, 100):
         row = {name: column[index] for name, column in result.samples.items()}
-        assert row["log_likelihood"] == pytest.approx(direct.log_likelihood(data, row), abs=0.1)
+        exact = lal.CreateDict()
+        lalsim.SimInspiralWaveformParamsInsertPhenomXHMThresholdMband(exact, 0)
+        lalsim.SimInspiralWaveformParamsInsertPhenomXPHMThresholdMband(exact, 0)
+        assert row["log_likelihood"] == pytest.approx(direct.log_likelihood(data, row, exact), abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["IMRPhenomXPHM", "IMRPhenomHM"])
