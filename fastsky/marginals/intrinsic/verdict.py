@@ -16,8 +16,9 @@ from fastsky.marginals.intrinsic.sampler import Sampler
 from fastsky.search.fit import Fit
 from fastsky.settings.source import SourceSettings
 
-# The SNRs from which the dominant mode is too plain. With a black hole, it is where `sampler_study.py plain`
-# finds the masses biased. Two neutron stars have a tenth of the power in harmonics and precession, or less.
+# The SNRs from which the dominant mode is too plain. With a black hole, `sampler_study.py plain` finds the
+# masses of about half of precessing sources biased from here on, and of some well below. Two neutron stars
+# have a tenth of the power in harmonics and precession, or less.
 _TOO_LOUD = (40.0, 130.0)
 _DECIDES = 0.3  # the change in a property's probability at which the prior, and not the data, has decided it
 _PUSHED = 0.2  # of the plain prior's posterior lies below our 90% interval, where 0.05 would be fair
