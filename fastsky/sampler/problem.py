@@ -12,7 +12,7 @@ from fastsky.likelihood.distance import DistancePrior, DistanceTable
 from fastsky.likelihood.target import Target
 from fastsky.settings.prior import PriorSettings
 
-_FAINT = 11.0  # network SNR: from here on, no noise peak holds a thousandth of the posterior
+FAINT = 11.0  # network SNR: from here on, no noise peak holds a thousandth of the posterior
 MAX_HARMONICS = 6
 MAX_OUTCOMES = 65535  # of any one categorical proposal: its lookup table is 16-bit
 
@@ -81,7 +81,7 @@ class Problem:
     @property
     def peaks_apart(self) -> bool:
         """Whether the signal is so faint that other masses may prefer quite another place and time."""
-        return self.target.time_shift is not None and self.snr < _FAINT
+        return self.target.time_shift is not None and self.snr < FAINT
 
     @property
     def harmonics(self) -> int:

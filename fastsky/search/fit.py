@@ -16,12 +16,10 @@ from fastsky.core.event import Template
 from fastsky.core.masses import chirp_mass
 from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
+from fastsky.sampler.problem import FAINT
 from fastsky.search.climb import climb, ridge
 from fastsky.search.laplace import DEGREES, Patches
 
-# A side lobe holds one part of the band, so it leaves a chi-squared of about its own SNR^2. Above this SNR
-# that is many times the noise's scatter. Below it, rival peaks may also hold a share of the posterior.
-FAINT = 11.0
 _TRUSTED_SNR = 13.0  # `Fit.trusted_snr` for a source with the usual harmonics and precession
 _POLISHED = 0.003  # in ln L: a tenth of the likelihood's own tolerance
 _RESTARTS, _STREWN_AT = 10, 4.0  # refinement starts again as far off as the errors would be at this SNR

@@ -19,7 +19,8 @@ from fastsky.core.masses import chirp_mass
 from fastsky.core.notices import log
 from fastsky.models.dominant import known_dominant
 from fastsky.models.modes import fit_basis
-from fastsky.search.fit import FAINT, Fit, data_for, settled
+from fastsky.sampler.problem import FAINT
+from fastsky.search.fit import Fit, data_for, settled
 from fastsky.search.laplace import DEGREES
 from fastsky.settings import Settings
 from fastsky.waveforms.generate import aligned
@@ -56,6 +57,8 @@ def _best_peak(reference: Reference, trigger_time: float, settings: Settings) ->
     prior = prior_for(reference.data.template, search_range(reference, settings), settings)
     fit = Fit.starting(reference, prior)
     log.info("From the trigger: SNR %.1f, with %.0f of chi-squared over", fit.snr, fit.excess)
+    # A side lobe holds one part of the band, so it leaves a chi-squared of about its own SNR^2. Unless the
+    # signal is faint, that is many times the noise's scatter.
     if fit.snr > FAINT and fit.excess < _CHANCE + _LEFT_OVER * fit.snr**2:
         return settled(fit, window)
 

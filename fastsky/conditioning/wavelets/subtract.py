@@ -23,9 +23,9 @@ _GAP = 0.25  # seconds between wavelets that belong to different glitches
 # rule, and at the most along its own track. They come from `glitch_study.py clean`.
 _USUAL, _MOST = 0.15, 3.0
 _APART = 0.025  # seconds from the merger: a poor template's leftover peaked within 0.02 in that study
-# A subtraction may leave as much as a first wavelet must add. Beside a network SNR below this, that is over a
-# third of the signal's SNR^2, and enough to move the map.
-_FAINT = math.sqrt(3 * FIRST)
+# A subtraction may leave as much as a first wavelet must add. Beside a network SNR^2 below this, that is over
+# a third of the signal's SNR^2, and enough to move the map.
+_FAINT_POWER = 3 * FIRST
 _SEEN = 4.6  # an SNR at which other detectors confirm a transient: noise reaches it once in a hundred times
 _UNEVEN = 10.0  # in that study, a detector's leftover was seldom more than this times another's first wavelet
 
@@ -97,7 +97,7 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
                     _strain_of(fit, taken, stream),
                     _kept(fit, taken),
                     glitches,
-                    near and sum(powers) < _FAINT**2,
+                    near and sum(powers) < _FAINT_POWER,
                 )
     return found
 

@@ -20,8 +20,8 @@ from fastsky.marginals.intrinsic.verdict import details, warn_of_model
 from fastsky.sampler.chains import Chains, sample
 from fastsky.sampler.evidence import CLEAR_SIGNAL
 from fastsky.sampler.importance import normalised, systematic
-from fastsky.sampler.problem import Problem
-from fastsky.search.fit import FAINT, Fit, polished
+from fastsky.sampler.problem import FAINT, Problem
+from fastsky.search.fit import Fit, polished
 from fastsky.settings import Settings
 
 _TO_REFINE = 150  # effective draws, also at each temperature on the way to a loud signal

@@ -23,7 +23,8 @@ from fastsky.marginals.curves.realisations import CurvePriors
 from fastsky.marginals.intrinsic.model import choose_model
 from fastsky.marginals.intrinsic.proposal import Mixture
 from fastsky.models.dominant import dominant_target
-from fastsky.search.fit import FAINT, Fit
+from fastsky.sampler.problem import FAINT
+from fastsky.search.fit import Fit
 from fastsky.search.laplace import Patches
 from fastsky.settings import Settings
 from fastsky.waveforms.generate import aligned
