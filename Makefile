@@ -91,6 +91,10 @@ nested-study: $(USER_ENV)  ## Hold LOGBSN against a public nested sampler
 	$(PIP) nautilus-sampler
 	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.nested_study $(ARGS)
 
+tides-study: $(USER_ENV)  ## Hold neutron stars' posteriors against published samples and a public sampler
+	$(PIP) nautilus-sampler
+	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.tides_study $(ARGS)
+
 full-study: $(USER_ENV)  ## Hold the full posterior against a peer's, and try it on hard injections
 	$(ONE_BLAS_THREAD) $(BIN)/python -m benchmarks.correctness.full_study $(ARGS)
 

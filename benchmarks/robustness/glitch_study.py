@@ -4,26 +4,31 @@
 
     online, plain, full   black holes at SNR 12 to 20, each with a glitch of SNR 8 to 100 within 0.25 s
     unfitted              the same with `online`, but with conditioning.fit_glitches = false
-    clean                 how often anything is removed from Gaussian noise, also beside loud precessing
-    signals
+    bayestar              BAYESTAR on the first of the same events
+    real                  the L1 glitch of GW170817, moved onto ten other real events, with `online`
+    clean                 how often anything is removed from Gaussian noise, beside precessing signals
 
 A map is wrong as in mistakes.py. Each finished event is kept in DIR. Delete that folder when the code has
 changed.
 """
 
 import sys
-from dataclasses import replace
+import tempfile
+from dataclasses import asdict, replace
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
+from scipy.signal import butter, resample_poly, sosfiltfilt
 
-from benchmarks.harness import heading, row
+from benchmarks.correctness.peer_campaign import bayestar
+from benchmarks.harness import DATA, case_files, heading, require_data, row
 from benchmarks.resumable import Study, main
 from benchmarks.robustness.sampler_study import NETWORKS, PRECESSING, compared
-from fastsky import Event, InputError, Localization, load_settings, localize
+from fastsky import Event, InputError, Localization, load_settings, localize, read_event
 from fastsky.conditioning.condition import condition
 from fastsky.simulation.glitches import Glitches
-from fastsky.simulation.injection import simulate
+from fastsky.simulation.injection import Truth, simulate
 from fastsky.simulation.population import Observatories, Population, Search
 from fastsky.validation.background import GaussianBackground
 from fastsky.validation.bank import as_searched
@@ -31,6 +36,7 @@ from fastsky.validation.detections import Detections
 from fastsky.validation.scores import score
 
 HOLES = Population((8, 60), (8, 60), spin1z=(-0.5, 0.5), spin2z=(-0.5, 0.5), f_high=448)
+REAL_GLITCH_NS = 1_187_008_881_389_000_000  # in L1, 1.1 s before GW170817 (arXiv:1710.05832)
 
 
 def run(event: Event, preset: str | None, fit: bool = True) -> Localization:
@@ -47,29 +53,78 @@ def detections(detectors: tuple[str, ...]) -> Detections:
     return Detections(HOLES, network, Search(12, snr_ceiling=20), GaussianBackground.of(network), None)
 
 
-def glitchy_event(preset: str | None, fit: bool, rng: np.random.Generator, index: int) -> dict:
+def drawn(rng: np.random.Generator, index: int) -> tuple[Event, Event, Truth, dict]:
+    """An event without and with its glitch, the source, and some facts about the glitch."""
     detectors = NETWORKS[index % 2]
     event, truth = detections(detectors).draw(rng)
     event = replace(event, trigger=replace(event.trigger, singles={}))
-    glitch, clean = Glitches().draw(detectors, rng), run(event, preset)
-    facts = {
-        "kind": glitch.kind,
-        "time": glitch.time,
-        "snr": glitch.snr,
-        "signal": truth.snr[glitch.detector],
-    }
-    try:
-        found = run(glitch.added_to(event, rng), preset, fit)
-    except InputError:
-        return facts | {"right": False, "warnings": ["refused"], "level": 1.0, "area": np.inf, "removed": []}
+    glitch = Glitches().draw(detectors, rng)
+    facts = asdict(glitch) | {"signal": truth.snr[glitch.detector]}
+    return event, glitch.added_to(event, rng), truth, facts
+
+
+def judged(found: Localization, clean: Localization, truth: Truth | None = None) -> dict:
     off = abs(found.skymap.distmean - clean.skymap.distmean) / clean.skymap.diststd
-    return facts | {
+    source = truth and truth.source
+    return {
         "right": bool(compared(found, clean)["held99"] >= 0.8 and off <= 2),
         "warnings": sorted(set(found.warning_codes) - set(clean.warning_codes)),
-        "level": score(found.skymap, truth.source.ra, truth.source.dec, truth.source.distance).searched_prob,
+        "level": source and score(found.skymap, source.ra, source.dec, source.distance).searched_prob,
         "area": found.skymap.area(0.9) / clean.skymap.area(0.9),
         "removed": [each["treatment"] for each in found.glitches],
     }
+
+
+def glitchy_event(preset: str | None, fit: bool, rng: np.random.Generator, index: int) -> dict:
+    event, spoilt, truth, facts = drawn(rng, index)
+    try:
+        found = run(spoilt, preset, fit)
+    except InputError:
+        return facts | {"right": False, "warnings": ["refused"], "level": 1.0, "area": np.inf, "removed": []}
+    return facts | judged(found, run(event, preset), truth)
+
+
+def bayestar_event(rng: np.random.Generator, index: int) -> dict:
+    """Our plain map with BAYESTAR's factor stands in for its map of the clean data, which halves the cost."""
+    event, spoilt, truth, facts = drawn(rng, index)
+    clean = localize(event, load_settings(None, {"prior": {"rescale_loglikelihood": 0.83}}))
+    with tempfile.TemporaryDirectory() as work:
+        return facts | judged(replace(clean, skymap=bayestar(spoilt, Path(work))), clean, truth)
+
+
+def real_glitch(times: np.ndarray, rate: float) -> np.ndarray:
+    """The strain within 0.1 s of the glitch, with its noise, at these seconds from its middle."""
+    strain = read_event(*case_files("GW170817")).strain["L1"]
+    samples = sosfiltfilt(butter(8, 15, "high", fs=strain.rate, output="sos"), strain.samples)
+    samples = resample_poly(samples, round(rate), round(strain.rate))
+    index = np.round((times + (REAL_GLITCH_NS - strain.start_ns) / 1e9) * rate).astype(int)
+    return samples.take(index, mode="clip") * np.sin(np.pi / 2 * np.clip(2 - 20 * np.abs(times), 0, 1)) ** 2
+
+
+def real_event(rng: np.random.Generator, index: int) -> dict:
+    """The catalogue's events in turn, with the glitch as near to the merger as the simulated ones."""
+    require_data()
+    name = sorted(path.parent.name for path in DATA.glob("catalogue/*/L1-psd.txt"))[index]
+    event, time = read_event(*case_files(name, "catalogue")), Glitches().draw(("L1",), rng).time
+    strain = event.strain["L1"]
+    times = (strain.start_ns - event.trigger.gps_ns) / 1e9 + np.arange(len(strain.samples)) / strain.rate
+    strain = replace(strain, samples=strain.samples + real_glitch(times - time, strain.rate))
+    facts = {"event": name, "detectors": " ".join(event.strain), "time": time}
+    try:
+        found = run(replace(event, strain={**event.strain, "L1": strain}), "online")
+    except InputError:
+        return facts | {"right": False, "warnings": ["refused"], "area": np.inf, "removed": []}
+    return facts | judged(found, run(event, "online"))
+
+
+def real(rows: list[dict]) -> bool:
+    columns = "Detectors", "Seconds from the trigger", "Treatment", "Right", "Area over the clean one"
+    heading("GW170817's glitch on other events", "Event", *columns, "New warnings")
+    for each in rows:
+        treatment, warnings = (" ".join(sorted(set(each[key]))) for key in ("removed", "warnings"))
+        figures = f"{each['time']:+.3f}", treatment, each["right"], f"{each['area']:.2f}"
+        row(each["event"], each["detectors"], *figures, warnings)
+    return sum(each["right"] for each in rows) >= 0.9 * len(rows)
 
 
 def glitchy(name: str, rows: list[dict]) -> bool:
@@ -123,6 +178,8 @@ STUDIES: dict[str, Study] = {
     "plain": (partial(glitchy_event, None, True), partial(glitchy, "plain"), 300),
     "full": (partial(glitchy_event, "full", True), partial(glitchy, "full"), 60),
     "unfitted": (partial(glitchy_event, "online", False), partial(glitchy, "unfitted"), 60),
+    "bayestar": (bayestar_event, partial(glitchy, "BAYESTAR"), 30),
+    "real": (real_event, real, 10),
     "clean": (clean_event, clean, 600),
 }
 

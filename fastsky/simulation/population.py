@@ -11,7 +11,7 @@ import numpy as np
 from fastsky.core.arrays import Booleans, Reals
 from fastsky.core.detectors import require_sites
 from fastsky.core.errors import InputError
-from fastsky.core.event import INTRINSIC_NAMES, Template
+from fastsky.core.event import INTRINSIC_NAMES, TIDAL_NAMES, Template
 from fastsky.simulation.calibration import draw_error
 from fastsky.simulation.noise import DEFAULT_CURVE
 from fastsky.simulation.signal import CalibrationErrors
@@ -28,7 +28,7 @@ def turned(template: Template, angle: float) -> Template:
 
 @dataclass(frozen=True)
 class Population:
-    """Masses and spin components, each uniform over its range. Every other parameter follows the prior."""
+    """Masses, spin components and tides, each uniform over its range. All else follows the prior."""
 
     mass1: Range
     mass2: Range
@@ -42,24 +42,31 @@ class Population:
     f_low: float = 20.0  # Hz
     f_high: float | None = None  # Hz
     isotropic_spin: float | None = None  # in place of the ranges: isotropic, and uniform in size up to this
+    lambda1: Range = (0.0, 0.0)
+    lambda2: Range = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         if self.isotropic_spin is not None and not 0 < self.isotropic_spin < 1:
             raise InputError(f"population.isotropic_spin = {self.isotropic_spin:g} must lie between 0 and 1.")
-        for name in INTRINSIC_NAMES:
+        for name in INTRINSIC_NAMES + TIDAL_NAMES:
             low, high = getattr(self, name)
             if not low <= high:
                 raise InputError(f"population.{name} = [{low:g}, {high:g}] must go from low to high.")
-        # Template refuses impossible masses and spins.
-        self._template({name: max(getattr(self, name), key=abs) for name in INTRINSIC_NAMES})
-        self._template({"mass1": self.mass1[0], "mass2": self.mass2[0]})
+        # Template refuses impossible values.
+        self._template({name: max(getattr(self, name), key=abs) for name in INTRINSIC_NAMES + TIDAL_NAMES})
+        self._template({name: getattr(self, name)[0] for name in ("mass1", "mass2", *TIDAL_NAMES)})
+
+    @property
+    def tidal(self) -> bool:
+        return any(self.lambda1 + self.lambda2)
 
     def _template(self, values: dict[str, float]) -> Template:
         return Template(**values, approximant=self.approximant, f_low=self.f_low, f_high=self.f_high)
 
     def draw(self, rng: np.random.Generator) -> Template:
         """One binary, the heavier body first, with the in-plane spins turned together by a random angle."""
-        values = {name: float(rng.uniform(*getattr(self, name))) for name in INTRINSIC_NAMES}
+        names = INTRINSIC_NAMES + TIDAL_NAMES * self.tidal
+        values = {name: float(rng.uniform(*getattr(self, name))) for name in names}
         for body in "12" if self.isotropic_spin else "":
             spin = rng.standard_normal(3)
             spin *= rng.uniform(0, self.isotropic_spin or 0) / np.linalg.norm(spin)

@@ -27,8 +27,8 @@ class Analysis:
     dominant_mode: bool = False  # give it the default aligned-spin template in place of the true waveform
     events: int | None = None  # only the campaign's first so many
     control: bool = False  # its model is known to be wrong, so a bent line does not fail the run
-    parameters: bool = False  # also test masses, effective spin and inclination, from the samples
-    own_prior: bool = False  # give it exactly the population's prior on masses and spins
+    parameters: bool = False  # also test masses, effective spin, tides and inclination, from the samples
+    own_prior: bool = False  # give it exactly the population's prior on masses, spins and tides
 
     def __post_init__(self) -> None:
         _check_events(self.events)
@@ -91,9 +91,14 @@ def _under_prior(population: Population, settings: Settings) -> Settings:
             "with the full posterior, or the same range about 0 for spin1z and spin2z without it."
         )
     ratios = max(lighter[0] / heavier[1], 0.01), 1.0
+    prior = replace(settings.prior, mass1=heavier, mass2=lighter, mass_ratio=ratios)
+    if population.tidal:
+        if population.lambda1 != population.lambda2:
+            raise InputError("own_prior needs the same range for lambda1 and lambda2.")
+        prior = replace(prior, lambda1=population.lambda1, lambda2=population.lambda2)
     return replace(
         settings,
-        prior=replace(settings.prior, mass1=heavier, mass2=lighter, mass_ratio=ratios),
+        prior=prior,
         model=replace(settings.model, max_spin=spin, max_neutron_star_spin=spin),
     )
 

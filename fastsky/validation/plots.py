@@ -18,10 +18,10 @@ def _plain(text: str) -> str:
 def plot_campaign(title: str, rows: Mapping[str, Sequence[Row]], lines: Sequence[Line], path: Path) -> None:
     """One curve per analysis. A grey band holds 95% of the chance scatter, for each event count."""
     keys = list({key: None for line in lines for key in line.p_values})
-    height = 1 + len(keys) // 5
+    height = 1 + len(keys) // 4
     figure = Figure(figsize=(12, 3.4 * height), layout="constrained")
     figure.suptitle(_plain(title))
-    *panels, areas = np.ravel(figure.subplots(height, 4))
+    *panels, areas = (figure.add_subplot(height, 4, place + 1) for place in range(len(keys) + 1))
     levels = np.linspace(0, 1, 201)
     for axes, key in zip(panels, keys, strict=True):
         for count in {line.events for line in lines}:
@@ -31,9 +31,7 @@ def plot_campaign(title: str, rows: Mapping[str, Sequence[Row]], lines: Sequence
         for line in (line for line in lines if key in line.p_values):
             label = f"{_plain(line.analysis)}: p = {line.p_values[key]:.2g}"
             found = rows[line.analysis]
-            axes.ecdf(
-                column(found, tested(found[0])[key]), label=label, linestyle="--" if line.control else "-"
-            )
+            axes.ecdf(column(found, tested(found)[key]), label=label, linestyle="--" if line.control else "-")
         axes.set(xlim=(0, 1), ylim=(0, 1), xlabel=f"Searched probability, {key.replace('_', ' ')}")
         axes.legend(loc="upper left", fontsize=8, frameon=False)
     panels[0].set_ylabel("Share of sources")

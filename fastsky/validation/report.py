@@ -20,7 +20,8 @@ COLUMNS = {"sky": "searched_prob", "distance": "searched_prob_dist", "volume": "
 _HEADINGS = "campaign,analysis,events,p(sky),p(dist),p(vol),in 50%,in 90%,in 99%,area90,searched"
 # Ranks among the samples. Where an analysis has them, that of distance takes the place of the map's.
 PARAMETERS = {
-    name: f"rank_{name}" for name in ("distance", "chirp_mass", "mass_ratio", "chi_eff", "inclination")
+    name: f"rank_{name}"
+    for name in ("distance", "chirp_mass", "mass_ratio", "chi_eff", "inclination", "lambda_tilde")
 }
 # A Kolmogorov-Smirnov test is nearly blind to the tails, which is where a telescope loses a source.
 COVERAGES = {"90%": 0.9, "99%": 0.99}
@@ -54,9 +55,9 @@ def column(rows: Sequence[Row], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows])
 
 
-def tested(row: Row) -> dict[str, str]:
-    """The column behind each P-P line of this row's analysis."""
-    return COLUMNS | {key: name for key, name in PARAMETERS.items() if name in row}
+def tested(rows: Sequence[Row]) -> dict[str, str]:
+    """The column behind each P-P line of one analysis. Tides have one only if every run sampled them."""
+    return COLUMNS | {key: name for key, name in PARAMETERS.items() if all(name in row for row in rows)}
 
 
 def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, control: bool = False) -> Line:
@@ -77,7 +78,7 @@ def summarize(campaign: str, analysis: str, rows: Sequence[Row], planned: int, c
         unconverged=sum(not row["converged"] for row in rows),
         warned=sum(bool(row["warnings"]) for row in rows),
         p_values={
-            key: float(kstest(column(rows, name), "uniform").pvalue) for key, name in tested(rows[0]).items()
+            key: float(kstest(column(rows, name), "uniform").pvalue) for key, name in tested(rows).items()
         },
         inside50=float(np.mean(sky <= 0.5)),
         inside90=float(np.mean(sky <= 0.9)),

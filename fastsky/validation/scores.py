@@ -12,6 +12,7 @@ from fastsky.core.arrays import Reals
 from fastsky.core.masses import chirp_mass, effective_spin
 from fastsky.observing.regions import Regions
 from fastsky.skymap.skymap import SkyMap
+from fastsky.source.parameters import effective_deformability
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ def parameter_ranks(samples: Mapping[str, Reals], truth: Mapping[str, Any]) -> d
             "rank_mass_ratio": np.minimum(*masses) / np.maximum(*masses),
             "rank_chi_eff": effective_spin(*masses, table["spin1z"], table["spin2z"]),
             "rank_inclination": table["inclination"],
+            **({"rank_lambda_tilde": effective_deformability(table)} if "lambda1" in samples else {}),
         }
 
     true = derived(truth)
