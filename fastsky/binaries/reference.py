@@ -15,6 +15,7 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import EARTH_LIGHT_TIME
 from fastsky.core.records import record
 from fastsky.dsp.band import phasor, phasors
+from fastsky.dsp.spline import spline_step
 from fastsky.dsp.timegrid import REALISATION_TOLERANCE, SignalSpectrum, TimeGrid
 from fastsky.likelihood.overlaps import Overlaps, matched_filter
 from fastsky.models.best_fit import BestFit, best_fit
@@ -75,8 +76,8 @@ class Reference:
     def grid(self, rescale: float, finer: float) -> TimeGrid:
         """Only the times that the signal allows, since every draw holds a copy of the series.
 
-        The step is `finer` times shorter than the reference needs. Beyond the grid the kernel reads its
-        ends, which are as good as ruled out.
+        A spline's step is `finer` times shorter than the reference needs. Beyond the grid the kernel reads
+        its ends, which are as good as ruled out.
         """
         wide, squares = self.overlaps.grid, np.abs(rescale * self.overlaps.snr_series) ** 2
         reaches, possible = np.ceil(light_travel_times(self.data.detectors) / wide.step).astype(int), []
@@ -98,7 +99,9 @@ class Reference:
             stray.any() or window[1] - window[0] < EARTH_LIGHT_TIME / 4
         ):  # the checks must see peaks that disagree
             first, last, window = wide.times[:1], wide.times[-1:], wide.window
-        step = spectrum.step(self.fit.snr, REALISATION_TOLERANCE) / finer
+        step = (
+            spline_step(self.data.band.frequencies, self.power, self.fit.snr, REALISATION_TOLERANCE) / finer
+        )
         start = max(first.min(), window[0] - EARTH_LIGHT_TIME) - 2 * step
         end = min(last.max(), window[1] + EARTH_LIGHT_TIME) + 2 * step
         grid = TimeGrid(float(start), step, math.ceil((end - start) / step) + 1)

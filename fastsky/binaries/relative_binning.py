@@ -14,6 +14,7 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
 from fastsky.dsp.band import phasor
 from fastsky.dsp.panels import TERMS, Panels
+from fastsky.dsp.spline import sharpening
 from fastsky.dsp.timegrid import TimeGrid
 
 TOLERANCE = 0.03  # the standard deviation of the expansion's error in ln L, as for the series' time step
@@ -72,19 +73,19 @@ class RelativeBinning:
         return power, self._placed[:, None] * shapes.conj() - power
 
     def overlaps(self, ratios: Complexes, gain: Complexes, scale: Reals, series: Complexes) -> Complexes:
-        """Fills the series of aligned ratios, shaped as a Target's, and returns their Gram matrices."""
-        orders, count, sides, _ = ratios.shape
-        conjugate, detectors = ratios.conj(), len(self.data.detectors)
-        factors = np.broadcast_to(gain.conj() * scale.astype(np.float32), (count, detectors, ratios.shape[3]))
-        for order, detector in np.ndindex(orders, detectors):
-            rows = (conjugate[order] * factors[:, detector, None]).reshape(sides * count, -1)
-            found = (rows @ self._series[order, detector]).reshape(count, sides, -1)
-            series[:, detector, :, sides * order : sides * (order + 1)] = found.swapaxes(1, 2)
+        """Fills the series of aligned ratios, as a Target's spline, and returns their Gram matrices."""
+        (orders, count, sides, nodes), conjugate, detectors = ratios.shape, ratios.conj(), series.shape[1]
+        factors = (gain.conj() * scale).astype(np.complex64).swapaxes(0, 1)[:, :, None]
+        for order in range(orders):
+            found = (conjugate[order] * factors).reshape(-1, count * sides, nodes) @ self._series[order]
+            for side in range(sides):
+                series[..., sides * order + side] = found[:, side::sides].swapaxes(0, 1)
         gram = np.empty((count, detectors, orders, sides, orders, sides), np.complex64)
-        squares = ((gain.real**2 + gain.imag**2) * scale).astype(np.float32)
+        weighted = ratios[:, None] * (factors * gain.swapaxes(0, 1)[:, :, None]).real.astype(np.float32)
         for (j, k), weights in self._gram.items():
-            products = (conjugate[j][:, :, None] * ratios[k][:, None]).reshape(count, sides**2, -1)
-            block = ((squares * weights) @ products.swapaxes(1, 2)).reshape(count, detectors, sides, sides)
+            products = conjugate[j][:, :, None] * weighted[k][:, :, None]
+            block = products.reshape(-1, count * sides**2, nodes) @ weights[..., None]
+            block = block.reshape(detectors, count, sides, sides).swapaxes(0, 1)
             gram[:, :, j, :, k], gram[:, :, k, :, j] = block, block.conj().swapaxes(2, 3)
         return gram.reshape(count, detectors, sides * orders, -1)
 
@@ -142,9 +143,8 @@ class RelativeBinning:
     def _series(self) -> Complexes:
         """(order, detector, node, time)."""
         carriers = np.array([self.reference.carrier(order) for order in self.model.layout.orders])
-        return self.panels.correlate(
-            _UNIT * self.data.weights * self.data.strain * carriers[:, None].conj(), self.grid
-        )
+        weights = _UNIT * self.data.weights * sharpening(self.data.band.frequencies * self.grid.step)
+        return self.panels.correlate(weights * self.data.strain * carriers[:, None].conj(), self.grid)
 
     @cached_property
     def _gram(self) -> dict[tuple[int, int], Complexes]:

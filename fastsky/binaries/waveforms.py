@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from functools import cache, lru_cache
 from typing import Any, Self
 
 import lal
@@ -10,12 +11,13 @@ import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.binaries.prior import COLUMNS, masses_at
+from fastsky.binaries.twist import Twist
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import INTRINSIC_NAMES, Template
 from fastsky.core.masses import chirp_mass
 from fastsky.core.records import record
-from fastsky.models.modes import QUADRUPOLE, Layout, options_for
+from fastsky.models.modes import QUADRUPOLE, USUAL_MODES, Layout, options_for
 from fastsky.waveforms.generate import MEGAPARSEC, approximant, lal_options, quiet_lal
 from fastsky.waveforms.time_zero import set_by_last_frequency, with_time_zero
 
@@ -74,6 +76,19 @@ class SignalModel:
 
         The dominant mode has h+ alone. They are zero where LAL cannot make them.
         """
+        if (self.template.waveform, self.layout.modes) != (
+            "IMRPhenomXPHM",
+            USUAL_MODES,
+        ) or not _twist_holds():
+            return self.from_lal(parameters, frequencies)
+        with quiet_lal():
+            made = _twist_for(frequencies.tobytes(), self.template.reference_frequency)(parameters)
+        if (failed := ~np.isfinite(made).all(axis=(0, 2, 3))).any():
+            made[:, failed] = self.from_lal(parameters[failed], frequencies)
+        return made
+
+    def from_lal(self, parameters: Reals, frequencies: Reals) -> Complexes:
+        """The same, from LAL's whole waveforms."""
         template, layout, name = self.template, self.layout, self.template.waveform
         orders, separable = np.array(layout.orders), name in _SEPARABLE and not layout.dominant
         if separable:
@@ -91,6 +106,20 @@ class SignalModel:
             return made
         turns = np.exp(-1j * np.outer(orders, [phase for phase, _ in calls]))
         return np.einsum("mk,k...->m...", turns / len(orders), made)
+
+
+@lru_cache(maxsize=1)
+def _twist_for(frequencies: bytes, f_ref: float) -> Twist:
+    return Twist(np.frombuffer(frequencies), f_ref)
+
+
+@cache
+def _twist_holds() -> bool:
+    """Whether this LAL still makes IMRPhenomXPHM from those parts, by default."""
+    row, frequencies = np.array([[30, 10, 0.5, 0.2, 0.3, -0.4, 0.1, -0.2, 1.0]]), np.geomspace(20, 500, 64)
+    model = SignalModel(Template(1, 1, approximant="IMRPhenomXPHM"), Layout(USUAL_MODES, precessing=True))
+    whole = model.from_lal(row, frequencies)
+    return bool(np.abs(Twist(frequencies, 20.0)(row) - whole).max() < 1e-3 * np.abs(whole).max())
 
 
 def _fill(

@@ -13,6 +13,7 @@ TOLERANCE = 0.01  # of ln L, from interpolation
 REALISATION_TOLERANCE = 0.03  # looser, where every realisation holds its own series
 PEAK_OFFSET = 0.05  # seconds: searches time the peak, which lies up to 39 ms from an approximant's time zero
 _CUBIC_ERROR = 3 / 128  # times step^4 times the fourth derivative, at worst
+LAGRANGE = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6  # (tap, power)
 
 
 @record
@@ -90,18 +91,18 @@ def fit_window(snr_series: Complexes, grid: TimeGrid, half_width: float) -> tupl
     return (float(low), float(high)), math.sqrt(network[(times >= low) & (times <= high)].max())
 
 
-def cubic_weights(fraction: Reals) -> Reals:
-    """Lagrange weights of the samples at -1, 0, 1 and 2 for a point between 0 and 1: (4, ...)."""
-    before, after, far = fraction + 1, fraction - 1, fraction - 2
-    inner, outer = fraction * after, before * far
-    return np.stack([-inner * far / 6, outer * after / 2, -outer * fraction / 2, inner * before / 6])
+def cubic_weights(fraction: Reals, cubic: Reals = LAGRANGE) -> Reals:
+    """The weights of the samples at -1, 0, 1 and 2 for a point between 0 and 1: (4, ...)."""
+    return np.array([((d * fraction + c) * fraction + b) * fraction + a for a, b, c, d in cubic.tolist()])
 
 
-def stencil(start: float, step: float, count: int, times: Reals) -> tuple[np.ndarray, Reals]:
+def stencil(
+    start: float, step: float, count: int, times: Reals, cubic: Reals = LAGRANGE
+) -> tuple[np.ndarray, Reals]:
     """For each time, the first of the four samples around it, and their weights (4, ...)."""
     position = np.clip((times - start) / step, 1, count - 2)
     index = np.minimum(position.astype(int), count - 3)
-    return index - 1, cubic_weights(position - index)
+    return index - 1, cubic_weights(position - index, cubic)
 
 
 def interpolate(series: Complexes, grid: TimeGrid, times: Reals) -> Complexes:

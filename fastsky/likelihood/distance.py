@@ -6,7 +6,7 @@ in place of exp(rho x). Only rho and R remain after the integral over r, so one 
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import Self
 
 import numpy as np
@@ -125,6 +125,17 @@ class DistanceTable:
         values[..., 1] = np.log(mean)
         values[..., 2] = np.maximum(square / total / mean**2, 1)
         return cls(values, (lowest, 1 / (snr[1] - snr[0])), (first, 1 / column_step))
+
+    @classmethod
+    def shared(cls, prior: DistancePrior, max_snr: float, max_amplitude: float, free_phase: bool) -> Self:
+        """With its limits rounded up, so that one table serves many rounds of draws."""
+        limits = 1.5 ** math.ceil(math.log(max_snr, 1.5)), 2.0 ** math.ceil(math.log2(max_amplitude))
+        return cls._kept(tuple(vars(prior).values()), *limits, free_phase)
+
+    @classmethod
+    @lru_cache(maxsize=4)
+    def _kept(cls, prior: tuple, max_snr: float, max_amplitude: float, free_phase: bool) -> Self:
+        return cls.build(DistancePrior(*prior), max_snr, max_amplitude, free_phase)
 
     def __call__(self, snr: Reals, log_amplitude: Reals) -> Reals:
         """By bilinear interpolation, the first quantity, E[r] and E[r^2]: (3, ...)."""

@@ -8,8 +8,10 @@ import numpy as np
 
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
+from fastsky.dsp.timegrid import LAGRANGE, stencil
 
 Columns = dict[str, Reals]
+_FINER = 3  # a spline's grid is up to this many times coarser than one of plain values
 
 
 @record
@@ -25,6 +27,9 @@ class Target:
 
     where orders is (2,) or (1, 2, ..., M) with M at most 6. A realisation's own time and phase offsets
     should be taken out of e, so that all peak together, and put back by `time_shift` and `parameters`.
+
+    If `mirrored`, realisations 2k and 2k + 1 share row k of `series` and `gram`. The second is the first's
+    mirror image in the orbital plane, for which e[2n + 1] has the other sign.
     """
 
     gps_ns: int
@@ -36,6 +41,8 @@ class Target:
     window: tuple[float, float]  # the prior on the geocentre time of the series, seconds from the trigger
     horizon: float  # max sigma_d of the face-on template, Mpc: sets the default distance limit
     orders: tuple[int, ...] = ()
+    mirrored: bool = False
+    spline: Reals | None = None  # its taps, if `series` holds a spline's coefficients: see dsp/spline.py
     # Each realisation's share of the prior (prior over draw density over count), as a log: (realisation,)
     log_prior: Reals = field(default_factory=lambda: np.zeros(1))
     # Where the spectrum varies, ln L without a signal over the evidence for noise alone: (realisation,)
@@ -45,6 +52,38 @@ class Target:
     parameters: Mapping[str, Reals] = field(default_factory=dict)  # each is (realisation,)
     model: Mapping[str, Any] = field(default_factory=dict)  # for the summary: what made this target
     plain: "Target | None" = None  # the same data with nothing marginalised, from which LOGBCI is taken
+
+    @property
+    def count(self) -> int:
+        """Of realisations."""
+        return len(self.series) << self.mirrored
+
+    @property
+    def cubic(self) -> Reals:
+        """What interpolates `series`: (tap, power)."""
+        return LAGRANGE if self.spline is None else self.spline
+
+    def alone(self, row: int) -> Self:
+        """One row as the only realisation, with plain values of C(t)."""
+        series, step = self.series[row : row + 1], self.step
+        if self.spline is not None:
+            count, step = series.shape[2], step / _FINER
+            first, weights = stencil(0, _FINER, count, np.arange(_FINER * (count - 1) + 1), self.spline)
+            series = sum(
+                weights[tap, :, None].astype(np.float32) * series[:, :, first + tap] for tap in range(4)
+            )
+        own = {
+            "log_prior": np.zeros(1),
+            "log_noise": None,
+            "time_shift": None,
+            "mirrored": False,
+            "spline": None,
+        }
+        return replace(self, series=series, gram=self.gram[row : row + 1], step=step, **own)  # type: ignore[arg-type]
+
+    def rows(self, realisation: Integers) -> tuple[Integers, Integers]:
+        """Each one's row of `series` and `gram`, and the sign that its hx has there."""
+        return realisation >> self.mirrored, 1 - 2 * (realisation & self.mirrored)
 
     def columns(self, realisation: Integers, orbital_phase: Reals) -> Columns:
         """The samples' columns. Advancing the orbit is, to LAL, a later phase with the spins turned back."""

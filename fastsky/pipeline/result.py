@@ -3,8 +3,6 @@
 from functools import partial
 from time import perf_counter
 
-import numpy as np
-
 from fastsky.conditioning.arrivals import check_arrivals
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.event import NANOSECONDS, Event, Template
@@ -25,10 +23,10 @@ def localization_of(
     problem, target = chains.problem, chains.problem.target
     skymap = estimate(chains.mesh, chains.tally)
     log_bsn, log_bci = judge_signal(chains, settings.prior, settings.sampler)
-    series, peaks = snr_series(problem, chains.states)
+    times, series, peaks = snr_series(problem, chains.states)
     snr = dict(zip(target.detectors, peaks.tolist(), strict=True))
     shift = (target.gps_ns - event.trigger.gps_ns) / NANOSECONDS
-    times = shift + target.start + target.step * np.arange(series.shape[1])
+    times = shift + times
     if data:
         check_arrivals(target.detectors, times, series)
     checks = {"time_shift": shift, **check_result(event.trigger, data, template, chains, snr, settings)}

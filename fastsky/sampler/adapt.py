@@ -57,7 +57,7 @@ def adapt(
 def carried(job: Job, problem: Problem) -> Job:
     """The job's proposal for sky and time, on other realisations. All of those are equally likely."""
     count, log_scale = (
-        len(problem.series),
+        problem.target.count,
         job.log_scale + job.problem.log_prior.max() - problem.log_prior.max(),
     )
     problem = replace(problem, centre=job.problem.centre, timing=job.problem.timing)

@@ -25,8 +25,8 @@ class _Categorical(ctypes.Structure):
 class _Job(ctypes.Structure):
     _fields_ = [
         *_fields(c_void_p, "geometry series norms table"),
-        *_fields(c_int32, "detectors realisations times harmonics table_rows table_columns"),
-        ("series_scale", c_float),
+        *_fields(c_int32, "detectors realisations mirrored times harmonics table_rows table_columns"),
+        ("taps", c_float * 16),
         *_fields(c_float * 2, "window table_snr table_amplitude"),
         *_fields(c_void_p, "cells lags"),
         *_fields(_Categorical, "sky time realisation"),
@@ -76,11 +76,12 @@ def _categorical(categorical: Categorical) -> _Categorical:
 
 def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Reals, *, threads: int) -> None:
     problem, proposal, table = job.problem, job.proposal, job.problem.table
-    realisations, detectors, times, _ = problem.series.shape
+    target, (_, detectors, times, _) = problem.target, problem.series.shape
     packed = _Job(
         *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
-        detectors, realisations, times, problem.harmonics, *table.values.shape[:2],
-        problem.series_scale, problem.window, table.snr_axis, table.amplitude_axis,
+        detectors, target.count, target.mirrored, times, problem.harmonics, *table.values.shape[:2],
+        tuple((problem.series_scale * target.cubic).flat), problem.window,
+        table.snr_axis, table.amplitude_axis,
         _address(job.cells), _address(problem.lags), *map(_categorical, (job.sky, job.time, job.realisation)),
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.beta, job.log_scale, job.loud,
         steps.seed, steps.first, steps.count, steps.stride,

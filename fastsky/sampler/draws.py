@@ -18,7 +18,9 @@ _CHUNK = 2000  # rows at once. It orders the random numbers, so a seed's samples
 
 @record
 class Draws:
-    """Each array is (draw,) or (draw, detector, ...). The signal is sum_k coefficients e_k, at 1 Mpc."""
+    """Each array is (draw,) or (draw, detector, ...). The signal is sum_k coefficients e_k, at 1 Mpc,
+    for the e_k of the realisation's row.
+    """
 
     ra: Reals
     dec: Reals
@@ -40,22 +42,24 @@ class Draws:
         first, second = states[ORIENTATION::2] + 1j * states[ORIENTATION + 1 :: 2]
         psi = np.angle(first) / 2 if target.orders else np.angle(first * second.conj()) / 4
         antenna = problem.network.antenna(ra, dec, psi)
+        time, realisation = target.start + target.step * states[TIME], states[REALISATION].astype(int)
+        row, sign = target.rows(realisation)
         if target.orders:
             inclination, phase = None, np.angle(second)
             turns = np.exp(1j * np.outer(phase, target.orders))
-            pairs = turns[:, None, :, None] * np.stack([antenna.real, antenna.imag], axis=-1)[:, :, None]
+            sides = np.stack([antenna.real, antenna.imag * sign[:, None]], axis=-1)
+            pairs = turns[:, None, :, None] * sides[:, :, None]
             coefficients = pairs.reshape(*antenna.shape, -1)
         else:
             inclination = 2 * np.arctan2(np.abs(second) ** 0.25, np.abs(first) ** 0.25)
             cosine, phase = np.cos(inclination)[:, None], np.zeros(len(ra))
             coefficients = (antenna.real * (1 + cosine**2) / 2 - 1j * antenna.imag * cosine)[..., None]
-        time, realisation = target.start + target.step * states[TIME], states[REALISATION].astype(int)
         arrivals = time[:, None] + problem.network.delays(ra, dec)
-        index, weights = stencil(target.start, target.step, target.series.shape[2], arrivals)
-        rows = realisation[:, None], np.arange(len(target.detectors))
+        index, weights = stencil(target.start, target.step, target.series.shape[2], arrivals, target.cubic)
+        rows = row[:, None], np.arange(len(target.detectors))
         values = sum(weights[tap, ..., None] * target.series[*rows, index + tap] for tap in range(4))
         overlap = (coefficients.conj() * values).sum(axis=(1, 2))
-        norm = np.einsum("ndj,ndjk,ndk->n", coefficients.conj(), target.gram[realisation], coefficients).real
+        norm = np.einsum("ndj,ndjk,ndk->n", coefficients.conj(), target.gram[row], coefficients).real
         return cls(ra, dec, psi, inclination, phase, time, realisation, arrivals, coefficients, overlap, norm)
 
 
@@ -104,15 +108,16 @@ def _complete(problem: Problem, draws: Draws, random: "np.random.Generator") -> 
     return columns | target.columns(draws.realisation, phase % (2 * np.pi))
 
 
-def snr_series(problem: Problem, states: Reals) -> tuple[Complexes, Reals]:
-    """The best draw's z(t) as (detector, time), and its peak among each detector's likely arrival times."""
+def snr_series(problem: Problem, states: Reals) -> tuple[Reals, Complexes, Reals]:
+    """Times, the best draw's z(t) as (detector, time), and its peak among each one's likely arrivals."""
     target, draws = problem.target, Draws.of(problem, states[:, -1])
     fit = np.abs(draws.overlap) ** 2 / draws.norm / 2
     best = np.argmax(fit if target.log_noise is None else fit + target.log_noise[draws.realisation])
-    series, gram = target.series[draws.realisation[best]], target.gram[draws.realisation[best]]
+    target = target.alone(target.rows(draws.realisation)[0][best])
+    series, gram = target.series[0], target.gram[0]
     shape = draws.coefficients[best] if target.orders else np.ones((len(gram), 1))
     sigma = np.sqrt(np.einsum("dj,djk,dk->d", shape.conj(), gram, shape).real)
     snr = np.einsum("dk,dtk->dt", shape.conj(), series) / sigma[:, None]
     likely = np.sort((draws.arrivals - target.start) / target.step, axis=0).astype(int)[[5, -6]]
     peaks = [np.abs(z[max(first, 0) : last + 2]).max() for z, first, last in zip(snr, *likely, strict=True)]
-    return snr, np.array(peaks)
+    return target.start + target.step * np.arange(snr.shape[1]), snr, np.array(peaks)

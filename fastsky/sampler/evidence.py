@@ -1,7 +1,5 @@
 """Bayes factors: is there a signal, and do the detectors agree on it?"""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fastsky.core.notices import warn
@@ -50,21 +48,10 @@ def _of_best_fit(chains: Chains, prior: PriorSettings, settings: SamplerSettings
     """The coherent and incoherent ln evidences, with the masses, spins and curves of the likeliest draw."""
     problem, target, weights = chains.problem, chains.problem.target, chains.tally.realisation
     own = np.where(weights > 0.1 * weights.max(), np.log(weights + 1e-300) - problem.log_prior, -np.inf)
-    best = slice(at := int(own.argmax()), at + 1)
-    alone = replace(
-        target,
-        series=target.series[best],
-        gram=target.gram[best],
-        log_prior=np.zeros(1),
-        log_noise=None,
-        time_shift=None,
-    )
-    if target.orders:
-        incoherent = _incoherent(Problem.of(alone, prior), prior, settings)
-    else:  # the distance table serves again
-        incoherent = incoherent_log_evidence(
-            replace(problem, series=problem.series[best], norms=problem.norms[best])
-        )
+    alone = target.alone(
+        (at := int(own.argmax())) >> target.mirrored
+    )  # one detector cannot tell the images apart
+    incoherent = _incoherent(Problem.of(alone, prior), prior, settings)
     # The target holds only the part of the time prior that the data allow.
     log_share = float(np.log(np.ptp(target.window) / np.ptp((target.plain or target).window)))
     return chains.tally.log_evidence + float(own[at]) + log_share, incoherent + len(
@@ -74,7 +61,7 @@ def _of_best_fit(chains: Chains, prior: PriorSettings, settings: SamplerSettings
 
 def _incoherent(problem: Problem, prior: PriorSettings, settings: SamplerSettings) -> float:
     target = problem.target
-    if len(target.series) == 1 and not target.orders:
+    if target.count == 1 and not target.orders:
         return incoherent_log_evidence(problem)
     return sum(
         survey(target.only(d), prior, settings, 300).log_evidence for d in range(len(target.detectors))

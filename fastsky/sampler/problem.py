@@ -26,7 +26,7 @@ class Problem:
     geometry: Reals  # position, then tensor as xx, yy, zz, 2xy, 2xz, 2yz: (detector, 9)
     series: Complexes  # the target's, which may be too large to copy
     series_scale: float  # brings them to these units
-    norms: Reals  # see `_norms`: (realisation, detector, lag, 8)
+    norms: Reals  # see `_norms`: (row of the series, detector, lag, 8)
     window: tuple[float, float]
     log_prior: Reals  # by realisation, with the signal-free part of ln L
     distance: DistancePrior
@@ -42,9 +42,9 @@ class Problem:
         harmonics = len(target.orders)
         if target.orders not in ((2,), tuple(range(1, harmonics + 1))) or target.orders == (1,):
             raise ValueError(f"the kernel cannot take the harmonics {target.orders}")
-        if harmonics > MAX_HARMONICS or len(target.series) > MAX_OUTCOMES or target.series.size >= 2**30:
+        if harmonics > MAX_HARMONICS or target.count > MAX_OUTCOMES or target.series.size >= 2**30:
             raise ValueError(f"a target of shape {target.series.shape} is too large for the kernel")
-        if target.series.shape[3] != max(1, 2 * harmonics) or len(target.log_prior) != len(target.series):
+        if target.series.shape[3] != max(1, 2 * harmonics) or len(target.log_prior) != target.count:
             raise ValueError("the target's arrays do not agree in shape")
         network = Network.at(target.detectors, target.gps_ns)
         tensors = network.tensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * [1, 1, 1, 2, 2, 2]
@@ -54,12 +54,11 @@ class Problem:
         gram = target.gram * (rescale / distance.unit) ** 2
         # No response exceeds 1, and the harmonics add in amplitude at most.
         sigma = np.sqrt(np.einsum("rdkk->rdk", gram).real).sum(axis=2)
-        table = DistanceTable.build(
-            distance,
-            max_snr=rescale * (snr + 2 if len(target.series) == 1 else 1.5 * snr + 4),
-            max_amplitude=float(np.linalg.norm(sigma, axis=1).max()),
-            free_phase=harmonics <= 1,
-        )
+        amplitude, free_phase = float(np.linalg.norm(sigma, axis=1).max()), harmonics <= 1
+        if target.plain is None and target.count == 1:
+            table = DistanceTable.build(distance, rescale * (snr + 2), amplitude, free_phase)
+        else:
+            table = DistanceTable.shared(distance, rescale * (1.5 * snr + 4), amplitude, free_phase)
         return cls(
             target=target,
             network=network,
@@ -111,8 +110,8 @@ def _lags(target: Target, precision: Reals) -> Reals:
     The lags only steer the proposal. With harmonics a series does not tell where the signal peaks: no lags.
     Realisations that have a time shift already peak together.
     """
-    if target.orders or len(target.series) == 1 or target.time_shift is not None:
-        return np.zeros(len(target.series), np.float32)
+    if target.orders or target.count == 1 or target.time_shift is not None:
+        return np.zeros(target.count, np.float32)
     size = np.abs(target.series[..., 0])
     at = size[..., 1:-1].argmax(axis=2)[..., None]
     before, top, after = np.moveaxis(np.take_along_axis(size, at + np.arange(3), axis=2), 2, 0)
@@ -125,7 +124,11 @@ def _peaks(target: Target, network: Network) -> tuple[float, float, Reals]:
     """The incoherent network SNR, the curvature of ln L in time, and each arrival time's inverse variance."""
     main = 2 if len(target.orders) > 1 else 0  # the plus polarisation of the m = 2 harmonic
     some = slice(None, None, math.ceil(len(target.series) / 64))
-    power = np.abs(target.series[some, :, :, main]) ** 2
+    series = target.series[some, :, :, main]
+    if target.spline is not None:
+        padded, count = np.pad(series, ((0, 0), (0, 0), (1, 1)), "edge"), series.shape[2]
+        series = sum(target.spline[tap, 0] * padded[..., tap : tap + count] for tap in range(3))
+    power = np.abs(series) ** 2
     power = power / np.maximum(target.gram[some, :, main, main, None].real, 1e-30)
     power = power[np.argmax(power.max(axis=2).sum(axis=1))]
     if not np.isfinite(power).all():

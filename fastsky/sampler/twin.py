@@ -49,12 +49,15 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     time += problem.lags[realisation]
 
     arrivals = time[:, None] - towards @ problem.geometry[:, :3].T
-    index, weights = stencil(0, 1, problem.series.shape[2], arrivals)
-    rows = realisation[:, None], np.arange(arrivals.shape[1])
+    index, weights = stencil(0, 1, problem.series.shape[2], arrivals, problem.target.cubic)
+    row, sign = problem.target.rows(realisation)
+    rows = row[:, None], np.arange(arrivals.shape[1])
     series = np.sum([weights[k, ..., None] * problem.series[*rows, index + k] for k in range(4)], axis=0)
     series *= problem.series_scale
-    antenna, norms = problem.network.antenna(ra, dec), problem.norms[realisation]
+    antenna, norms = problem.network.antenna(ra, dec), problem.norms[row]
     if problem.harmonics:
+        series[..., 1::2] *= sign[:, None, None]
+        norms[..., 4:6] *= sign[:, None, None, None]
         tries = try_harmonics(antenna, series, norms.view(np.complex64), job.beta, job.loud, words[3])
     else:
         tries = try_dominant(antenna, series[..., 0], norms[..., 0, 0], job.beta, words[3])

@@ -64,7 +64,7 @@ def weigh(
 def samples_at(place: Place, target: Target, settings: Settings) -> dict[str, Reals]:
     """The samples table of a source that lies at the candidate."""
     tally, samples = _sample(place, target, settings, settings.sampler.samples)
-    if len(target.series) > _FEW_DRAWS > tally.effective_realisations:
+    if target.count > _FEW_DRAWS > tally.effective_realisations:
         warn(
             "few-draws-at-counterpart",
             f"Only {tally.effective_realisations:.0f} draws of whatever is integrated over count at "

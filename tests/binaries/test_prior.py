@@ -91,7 +91,7 @@ def test_a_proposals_density_is_that_of_its_draws():
 
 
 def test_the_pool_keeps_each_members_own_series_and_the_sum_of_the_weights():
-    rng, pool, log_weights = np.random.default_rng(2), Pool(4096, (1, 1, 1)), np.empty(0)
+    rng, pool, log_weights = np.random.default_rng(2), Pool(4096, (1, 1, 1), 1), np.empty(0)
     for again in [False] * 8 + [True]:
         labels = np.arange(100) if again else len(log_weights) + np.arange(2000)
         log_weights = np.append(log_weights, 1.5 * rng.standard_normal(2000 * (not again)))

@@ -150,8 +150,10 @@ def test_a_draw_that_the_nodes_cannot_follow_gets_no_weight(shared):
     setup = Setup.of(prepare(event, chosen)[1], {}, chosen)
     rows = np.tile([724, 39, 0.15, 0.12, -0.23, 0.08, -0.51, -0.05, 2.93], (100, 1))
     rows[:, :2] *= np.linspace(0.9, 1.1, 100)[:, None]
-    series = np.zeros((200, 2, setup.binning.grid.count, 8), np.complex64)
-    gram = np.zeros((200, 2, 8, 8), np.complex64)
+    series = np.zeros((100, 2, setup.binning.grid.count, 8), np.complex64)
+    gram = np.zeros((100, 2, 8, 8), np.complex64)
     evaluate(setup.binning, rows, setup.curves.draw(100, rng), setup.curves, (series, gram), 1)
-    target = replace(setup.blank(), series=series, gram=gram.astype(complex), log_prior=np.zeros(200))
+    target = replace(
+        setup.blank(), series=series, gram=gram.astype(complex), mirrored=True, log_prior=np.zeros(200)
+    )
     assert weigh(target, None, chosen, 0)[0].max() < 17**2 / 2  # the signal's own

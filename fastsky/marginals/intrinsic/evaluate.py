@@ -11,7 +11,7 @@ from fastsky.core.forks import for_each, shared_array
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
 
-_PIECE = 70, 25  # draws in one piece of work, for the dominant mode and for the other models
+_PIECE = 70, 40  # draws in one piece of work, for the dominant mode and for the other models
 # A draw far from the reference can miss this share of its own power. Its norm is then meaningless, and could
 # make any SNR out of noise. It is taken as no signal.
 _UNRESOLVED = 0.1
@@ -26,13 +26,13 @@ def evaluate(
     out: tuple[Complexes, Complexes],
     processes: int,
 ) -> tuple[Reals, Reals, Curves]:
-    """Fill shared series and Gram matrices, each draw's followed by its mirror image's if it has one.
+    """Fill shared series and Gram matrices.
 
     Returns each draw's delay, the variance of its error in ln L, and the curves as used: for the dominant
     mode, a draw's calibration is moved to where it suits that draw's masses and spins.
     """
     (series, gram), frequencies, count = out, binning.panels.frequencies, len(parameters)
-    images, size = len(series) // count, _PIECE[not binning.model.layout.dominant]
+    size = _PIECE[not binning.model.layout.dominant]
     delays, errors = shared_array((2, count))
     guide = None
     if curves.calibration is not None and binning.model.layout.dominant:
@@ -41,7 +41,7 @@ def evaluate(
             binning.panels, binning.reference.power * fit.data.weights / (binning.data.weights + 1e-300)
         )
         steps = shared_array(curves.calibration.shape)
-    binning, sign = binning.ready(), np.resize(np.array([1, -1], np.float32), gram.shape[-1])
+    binning = binning.ready()
 
     def work(piece: int) -> None:
         rows = slice(piece * size, (piece + 1) * size)
@@ -54,12 +54,9 @@ def evaluate(
         ratios, delays[rows] = binning.aligned(ratios, gain if own.calibration is not None else None)
         errors[rows] = binning.errors(ratios).sum(axis=1)
         ratios[:, errors[rows] > _UNRESOLVED * binning.reference.fit.snr**2] = 0
-        gram[::images][rows] = binning.overlaps(ratios, gain, own.scale(frequencies), series[::images][rows])
-        own_gram = gram[::images][rows]
-        own_gram[~own_gram.any(axis=(1, 2, 3))] = _SILENT * np.eye(len(sign))
-        if images == 2:
-            np.multiply(series[::2][rows], sign, out=series[1::2][rows])
-            gram[1::2][rows] = gram[::2][rows] * np.outer(sign, sign)
+        found = binning.overlaps(ratios, gain, own.scale(frequencies), series[rows])
+        found[~found.any(axis=(1, 2, 3))] = _SILENT * np.eye(gram.shape[-1])
+        gram[rows] = found
 
     for_each(work, math.ceil(count / size), processes)
     return delays, errors, curves.recalibrated(steps) if guide else curves

@@ -1,4 +1,4 @@
-"""The realisations worth keeping: all the draws' series together would fill the memory."""
+"""The draws worth keeping: all their series together would fill the memory."""
 
 import math
 
@@ -9,25 +9,27 @@ from fastsky.core.forks import shared_array
 from fastsky.sampler.importance import thin
 from fastsky.sampler.problem import MAX_OUTCOMES
 
-_LEAST = 1024  # realisations
-_MEMORY = 300_000_000  # bytes of series
+_LEAST = 512  # draws
+_MEMORY = 150_000_000  # bytes of series
 
 
 class Pool:
     """Slots that forked processes can fill. Those in use come first, and the newest members last."""
 
-    def __init__(self, wanted: int, shape: tuple[int, int, int]) -> None:
-        """`shape` is (detector, time, basis)."""
-        self.capacity = max(min(_MEMORY // (8 * math.prod(shape)), wanted, MAX_OUTCOMES // 2), _LEAST)
+    def __init__(self, wanted: int, shape: tuple[int, int, int], images: int) -> None:
+        """`shape` is (detector, time, basis). Each draw is `images` of the kernel's realisations."""
+        self.capacity = max(
+            min(_MEMORY // (8 * math.prod(shape)), wanted, MAX_OUTCOMES // (2 * images)), _LEAST
+        )
         self.spare = self.capacity // 2  # slots for newcomers, beyond the capacity
         slots, (detectors, _, basis) = self.capacity + self.spare + 1, shape
         self.series = shared_array((slots, *shape), np.complex64)
         self.gram = shared_array((slots, detectors, basis, basis), np.complex64)
-        self.members = np.empty(0, int)  # the realisation in each slot
+        self.members = np.empty(0, int)  # the draw in each slot
         self.log_chance = np.empty(0)  # with which each has been kept so far
 
     def admit(self, newcomers: Integers, log_weights: Reals, rng: np.random.Generator) -> int:
-        """Give slots to at most `spare` realisations, and return the first. `log_weights` are everyone's."""
+        """Give slots to at most `spare` draws, and return the first. `log_weights` are everyone's."""
         self._keep(np.flatnonzero(~np.isin(self.members, newcomers)))
         if len(self.members) + len(newcomers) > len(self.series):
             keep, more = thin(log_weights[self.members] - self.log_chance, self.capacity, rng)

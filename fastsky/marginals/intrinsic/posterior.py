@@ -25,7 +25,7 @@ from fastsky.search.fit import Fit, polished
 from fastsky.settings import Settings
 
 _TO_REFINE = 150  # effective draws, also at each temperature on the way to a loud signal
-_SMALL_POOL = 2600  # realisations: room for a round of those
+_SMALL_POOL = 1300  # draws: room for a round of those
 _COOLING = 1.7  # the factor in SNR between temperatures
 # Without a clear signal the map is mostly the prior, and noise peaks everywhere make it slow to converge. So
 # the kernel gets at most this many proposals, and one run.
@@ -48,7 +48,7 @@ def sample_binaries(
         budget = min(budget, 32 * wanted)
     setup, spent = _cooled(setup, fit, budget // 2, rng)
     sampler = Sampler(setup, max(3 * wanted, 4096), rng)
-    wanted = min(wanted, sampler.pool.capacity * 3 // 8)  # thinning to the pool's size takes its toll
+    wanted = min(wanted, sampler.pool.capacity * 3 // 4)  # thinning to the pool's size takes its toll
     goal = spare * wanted
     while True:
         sampler.draw_until(goal, budget - spent)
@@ -60,7 +60,7 @@ def sample_binaries(
         with collect_warnings(hold=True) as held:
             chains = sample(Problem.of(sampler.target(), settings.prior), depth, start)
         count = len(sampler.draws.points)
-        found = Convergence.of(chains, sampler.pool.members // sampler.images, count)
+        found = Convergence.of(chains, np.repeat(sampler.pool.members, sampler.images), count)
         log.info(
             "Final run: %d count; halves differ by %.3f, %.2f", found.effective, found.sky, found.evidence
         )
@@ -69,7 +69,7 @@ def sample_binaries(
         if not (lack := found.shortfall(wanted)) or spent_all or not clear:
             break
         sampler.reweigh(chains.tally)
-        goal = min(1.5 * max(found.effective, wanted / 1.3), sampler.pool.capacity / 2)
+        goal = min(1.5 * max(found.effective, wanted / 1.3), 0.9 * sampler.pool.capacity)
     repeat(held)
     if lack:
         limit = "max_draws" if budget == chosen.max_draws else "realisations"

@@ -64,13 +64,13 @@ class Draws:
 
 
 class Sampler:
-    """The draws so far. Realisation k is draw k // images, and its mirror image if k % images is 1."""
+    """The draws so far. One with a viewing angle has two images: itself, and its mirror image."""
 
     def __init__(self, setup: Setup, capacity: int, rng: np.random.Generator) -> None:
         self.setup, self.rng, self.images = setup, rng, 2 if setup.prior.view else 1
         self._blank = blank = setup.blank()
         shape = len(blank.detectors), setup.binning.grid.count, max(2 * len(blank.orders), 1)
-        self.pool = Pool(capacity, shape)
+        self.pool = Pool(capacity, shape, self.images)
         self.draws = self._unweighed(np.empty((0, setup.prior.dimensions)))
         self._proposals: list[tuple[Mixture, float]] = []  # with ln of the number of draws from each
         self._curves: list[Curves] = []
@@ -79,11 +79,7 @@ class Sampler:
     @property
     def effective(self) -> float:
         """How many of the draws in the pool count."""
-        draws, pool = self.draws, self.pool
-        weights = normalised(
-            (draws.log_shares + draws.log_likelihood).ravel()[pool.members] - pool.log_chance
-        )
-        return effective_count(np.bincount(pool.members // self.images, weights).astype(float))
+        return effective_count(normalised(self.draws.log_weights[self.pool.members] - self.pool.log_chance))
 
     @property
     def log_evidence(self) -> float:
@@ -93,7 +89,7 @@ class Sampler:
         """Add rounds until this many draws count and the best has stopped rising, or until the budget."""
         least, best = _ROUND * self.setup.prior.dimensions, self.draws.log_likelihood.max(initial=-math.inf)
         count = least if self._proposals else int(np.clip(0.7 * wanted, least, 640))
-        while (room := min(budget - len(self.draws.points), self.pool.spare // self.images)) > 0:
+        while (room := min(budget - len(self.draws.points), self.pool.spare)) > 0:
             self._round(self._next_proposal(), count := min(count, room))
             weights, effective, top = (
                 normalised(self.draws.log_weights),
@@ -122,20 +118,23 @@ class Sampler:
     def reweigh(self, tally: Tally) -> None:
         """Take the weights of a run on `target`, which are better than those of the short runs."""
         own = tally.log_evidence + np.log(tally.realisation + 1e-300) - self.target().log_prior
-        self.draws.log_likelihood.ravel()[self.pool.members], self.job = own, None
+        self.draws.log_likelihood[self.pool.members], self.job = own.reshape(-1, self.images), None
 
     def target(self, first: int = 0) -> Target:
         """The realisations in the pool, from this slot on. All of their shares add up to one, on average."""
         pool, draws, prior = self.pool, self.draws, self.setup.prior
         members, slots = pool.members[first:], slice(first, len(pool.members))
-        index, log_noise = members // self.images, Curves.joined(self._curves).log_noise
-        values = prior.parameters(draws.points[index])
-        values = np.where(members[:, None] % self.images, mirrored(values), values)
+        index, log_noise = np.repeat(members, self.images), Curves.joined(self._curves).log_noise
+        values = np.repeat(prior.parameters(draws.points[members]), self.images, axis=0)
+        if prior.view:
+            values[1::2] = mirrored(values[1::2])
+        log_shares = draws.log_shares[members] - pool.log_chance[slots, None]
         return replace(
             self._blank,
             series=pool.series[slots],
             gram=pool.gram[slots].astype(complex),
-            log_prior=self._blank.log_prior + draws.log_shares.ravel()[members] - pool.log_chance[slots],
+            mirrored=bool(prior.view),
+            log_prior=self._blank.log_prior + log_shares.ravel(),
             log_noise=None if log_noise is None else log_noise[index],
             time_shift=draws.delays[index],
             parameters={name: values[:, k] for k, name in enumerate(COLUMNS) if name in prior.varied},
@@ -181,8 +180,7 @@ class Sampler:
     def _evaluate(self, index: Integers) -> None:
         """Put these draws' overlaps in the pool, and weigh them."""
         setup, draws, pool = self.setup, self.draws, self.pool
-        newcomers = (self.images * index[:, None] + np.arange(self.images)).ravel()
-        first = pool.admit(newcomers, (draws.log_shares + draws.log_likelihood).ravel(), self.rng)
+        first = pool.admit(index, draws.log_weights, self.rng)
         out = pool.series[first : len(pool.members)], pool.gram[first : len(pool.members)]
         parameters, curves = (
             setup.prior.parameters(draws.points[index]),
@@ -223,5 +221,5 @@ class Sampler:
             return
         log.info("Evaluating %d draws again", len(poor))
         self._resolve(poor[np.argsort(-draws.errors[poor] * weights[poor])[:PILOT]], 0)
-        for first in range(0, len(poor), most := self.pool.spare // self.images):
+        for first in range(0, len(poor), most := self.pool.spare):
             self._evaluate(poor[first : first + most])

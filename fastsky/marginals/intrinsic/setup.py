@@ -17,6 +17,7 @@ from fastsky.core.arrays import Booleans, Reals
 from fastsky.core.event import Envelope
 from fastsky.core.records import record
 from fastsky.dsp.panels import Panels
+from fastsky.dsp.spline import SPLINE
 from fastsky.likelihood.target import Target
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import CurvePriors
@@ -109,6 +110,7 @@ class Setup:
             plain,
             start=grid.start,
             step=grid.step,
+            spline=SPLINE,
             window=grid.window,
             horizon=self.horizon,
             orders=self.binning.model.layout.orders if self.prior.view else (),

@@ -85,7 +85,7 @@ def details(sampler: Sampler, found: Convergence, count: int, marginals: tuple[s
     return {
         "name": f"{layout.name}, marginalised over {what}" + ", refined template" * layout.dominant,
         **({} if layout.dominant else {"modes": [list(mode) for mode in layout.modes]}),
-        "realisations": len(sampler.pool.members),
+        "realisations": len(sampler.pool.members) * sampler.images,
         "marginalize": list(marginals),
         **setup.curves.details,
         "intrinsic": {

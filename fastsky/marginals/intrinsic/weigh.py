@@ -26,10 +26,10 @@ def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tu
     `last` is the proposal that an earlier batch left. The weights only steer the draws and choose which to
     keep. The map comes from a run of its own, with other random numbers.
     """
-    if not target.series.any():  # none of them has a waveform
-        return np.zeros(len(target.gram)), last
+    if not any(row.any() for row in target.series):  # none of them has a waveform
+        return np.zeros(target.count), last
     engine = Engine.of(replace(settings.sampler, seed=seed))
-    problem, count = Problem.of(target, settings.prior), len(target.series)
+    problem, count = Problem.of(target, settings.prior), target.count
     job = carried(last or adapt(problem, engine, 500)[0], problem)
     log_total, calls, samples = np.full(count, -np.inf), np.zeros(count), 0.0
     for run in range(_MOST_RUNS):

@@ -15,11 +15,12 @@ typedef struct {
 typedef struct {
     /* The posterior */
     const float *geometry; /* (detector, 9) */
-    const float *series;   /* (realisation, detector, time, basis, 2) */
-    const float *norms;    /* (realisation, detector, lag, 8) */
+    const float *series;   /* (realisation >> mirrored, detector, time, basis, 2) */
+    const float *norms;    /* (realisation >> mirrored, detector, lag, 8) */
     const float *table;    /* (snr, amplitude, 4) */
-    int32_t detectors, realisations, times, harmonics, table_rows, table_columns;
-    float series_scale, earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
+    int32_t detectors, realisations, mirrored, times, harmonics, table_rows, table_columns;
+    float taps[4][4];      /* the series' interpolation, with their scale: (tap, power) */
+    float earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
     /* The proposal */
     const float *cells; /* (cell, 8) */
     const float *lags;  /* (realisation,) */

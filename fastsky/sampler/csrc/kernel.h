@@ -34,15 +34,19 @@ INLINE real ahead(const Sky *sky, const float *position) {
     return sky->towards[0] * position[0] + sky->towards[1] * position[1] + sky->towards[2] * position[2];
 }
 
+/* Where in a detector's series the signal arrives. */
+INLINE real arrival(const Job *job, int detector, const Sky *sky, real time) {
+    return clamp(time - ahead(sky, job->geometry + 9 * detector), 1, job->times - 2.5f);
+}
+
 /* One detector's F+ + i Fx, and its `basis` series at the arrival time. */
 INLINE cplx receive(const Job *job, int detector, int basis, const Sky *sky, real time, integer row, cplx *value) {
     const float *geometry = job->geometry + 9 * detector;
-    real position = clamp(time - ahead(sky, geometry), 1, job->times - 2.5f);
+    real position = arrival(job, detector, sky, time);
     integer index = truncated(position);
-    real x = position - to_real(index), scale = all(job->series_scale);
-    real inner = scale * x * (x - 1), outer = scale * (x + 1) * (x - 2);
-    real weight[4] = {inner * (2 - x) * (1 / 6.f), outer * (x - 1) * 0.5f, outer * x * -0.5f,
-                      inner * (x + 1) * (1 / 6.f)};
+    real x = position - to_real(index), weight[4];
+    UNROLLED for (int n = 0; n < 4; n++)
+        weight[n] = job->taps[n][0] + x * (job->taps[n][1] + x * (job->taps[n][2] + x * job->taps[n][3]));
     real tap[16 * MAX_HARMONICS];
     index = (row * job->times + index - 1) * (2 * basis);
     for (int k = 0; k < basis; k++) gather8(job->series + 8 * k, index, tap + 8 * k);
@@ -76,16 +80,18 @@ INLINE Circular sum_dominant(const Job *job, const Sky *sky, real time, integer 
 INLINE void sum_harmonics(const Job *job, int count, const Sky *sky, real time, integer realisation, Harmonics *h) {
     memset(h->overlap, 0, count * sizeof h->overlap[0]);
     memset(h->norm, 0, count * sizeof h->norm[0]);
+    real sign = to_real(1 - 2 * (realisation & job->mirrored)); /* of hx */
     for (int detector = 0; detector < job->detectors; detector++) {
-        integer row = realisation * job->detectors + detector;
+        integer row = (realisation >> job->mirrored) * job->detectors + detector;
         cplx value[2 * MAX_HARMONICS], f = receive(job, detector, 2 * count, sky, time, row, value);
         cplx square = times(f, f);
         for (int n = 0; n < count; n++) {
+            value[2 * n + 1] = scaled(value[2 * n + 1], sign);
             h->overlap[n][0] = plus(h->overlap[n][0], mix(value[2 * n], f.re, value[2 * n + 1], f.im));
             h->overlap[n][1] = plus(h->overlap[n][1], mix(value[2 * n], f.im, value[2 * n + 1], -f.re));
             real g[8];
             gather8(job->norms, (row * count + n) * 8, g);
-            cplx mean = {g[0], g[1]}, difference = {g[2], g[3]}, mixed = {g[4], g[5]};
+            cplx mean = {g[0], g[1]}, difference = {g[2], g[3]}, mixed = {g[4] * sign, g[5] * sign};
             h->norm[n][0] = plus(h->norm[n][0], scaled(mean, abs2(f)));
             h->norm[n][1] = plus(h->norm[n][1], mix(difference, square.re, mixed, square.im));
             h->norm[n][2] = plus(h->norm[n][2], mix(difference, square.im, mixed, -square.re));
@@ -116,6 +122,7 @@ INLINE void integrate_distance(const Job *job, const Try *chosen, real out[3]) {
 typedef struct {
     real state[FIELDS], integral[3], threshold;
     integer cell, bin, realisation;
+    Sky sky;
     bits random[4][2];
     Try tries[HARMONIC_TRIES], chosen;
 } Move;
@@ -143,10 +150,28 @@ INLINE void place_move(const Job *job, Move *move) {
     state[LOG_WEIGHT] += look_up(job->realisation.log_weight, move->realisation);
 }
 
-INLINE void try_move(const Job *job, int harmonics, Move *move) {
+INLINE void point_move(const Job *job, Move *move) {
     real *state = move->state;
-    Sky sky = locate(state[RING], state[OFFSET], state[LONGITUDE]);
-    state[TIME] += ahead(&sky, job->centre);
+    move->sky = locate(state[RING], state[OFFSET], state[LONGITUDE]);
+    state[TIME] += ahead(&move->sky, job->centre);
+}
+
+/* Thousands of realisations outgrow the cache, so ask for a move's series while an earlier one is worked on. */
+INLINE void fetch_move(const Job *job, int harmonics, const Move *move) {
+    for (int detector = 0; detector < job->detectors; detector++) {
+        integer row = (move->realisation >> job->mirrored) * job->detectors + detector;
+        integer index = truncated(arrival(job, detector, &move->sky, move->state[TIME]));
+        index = (row * job->times + index - 1) * (4 * harmonics);
+        for (int lane = 0; lane < WIDTH; lane++) {
+            for (int k = 0; k < harmonics; k++) __builtin_prefetch(job->series + index[lane] + 16 * k, 0, 2);
+            for (int k = 0; k < harmonics; k += 2) __builtin_prefetch(job->norms + (row[lane] * harmonics + k) * 8, 0, 2);
+        }
+    }
+}
+
+INLINE void try_move(const Job *job, int harmonics, Move *move) {
+    const real *state = move->state;
+    const Sky sky = move->sky;
     if (harmonics) {
         Harmonics h;
         sum_harmonics(job, harmonics, &sky, state[TIME], move->realisation, &h);
@@ -205,7 +230,11 @@ INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
             int count = job->steps - step < BATCH ? job->steps - step : BATCH;
             for (int n = 0; n < count; n++) start_move(job, chain, job->first_step + step + n, moves + n);
             for (int n = 0; n < count; n++) place_move(job, moves + n);
-            for (int n = 0; n < count; n++) try_move(job, harmonics, moves + n);
+            for (int n = 0; n < count; n++) point_move(job, moves + n);
+            for (int n = 0; n < count; n++) {
+                if (harmonics && n + 1 < count) fetch_move(job, harmonics, moves + n + 1);
+                try_move(job, harmonics, moves + n);
+            }
             for (int n = 0; n < count; n++) pick_try(job, harmonics ? HARMONIC_TRIES : DOMINANT_TRIES, moves + n);
             for (int n = 0; n < count; n++) weigh_move(job, moves + n);
             for (int n = 0; n < count; n++) {
@@ -231,5 +260,6 @@ INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
 TARGET void ENTRY(const Job *job, int ensemble, const Sums *out) {
     if (job->harmonics == 0) run(job, 0, ensemble, out);
     else if (job->harmonics == 1) run(job, 1, ensemble, out);
+    else if (job->harmonics == 4) run(job, 4, ensemble, out);
     else run(job, job->harmonics, ensemble, out);
 }
