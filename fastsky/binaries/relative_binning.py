@@ -105,7 +105,7 @@ class RelativeBinning:
             if len(poor) <= share * len(errors):
                 break
             blame = np.minimum(poor, TOLERANCE**2).mean(axis=0)
-            finer = replace(finer, panels=finer.panels.split(blame >= 0.5 * blame.max()))
+            finer = replace(finer, panels=finer.panels.split(blame >= (0.5 if share else 0.15) * blame.max()))
         return finer
 
     def ready(self) -> Self:

@@ -20,14 +20,15 @@ from fastsky.waveforms.generate import MEGAPARSEC
 _ABOVE = 2 ** (np.arange(1, 7) / 6)  # where the angles are asked for above the last node, as its multiples
 # For about one binary in 300, LAL's usual angles fail and it turns to others. This version raises instead.
 _STRICT = 222
-_TAPS = 4  # of the interpolation
+_TAPS = 6  # of the interpolation
 
 
 class Twist:
     """What can be prepared for one set of frequencies."""
 
     def __init__(self, frequencies: Reals, f_ref: float) -> None:
-        below = frequencies[frequencies < 1.99 * frequencies[0]] / 2
+        octave = np.count_nonzero(frequencies < 2 * frequencies[0])  # the one below turns faster
+        below = frequencies[0] * 0.5 ** np.linspace(1, 0, 3 * octave // 2 + 1, endpoint=False)
         known = np.concatenate([below, frequencies, frequencies[-1] * _ABOVE])
         self.f_ref, self.nodes, self.known = f_ref, _sequence(frequencies), _sequence(known)
         self.to_orders = [_lagrange(np.log(known), np.log(2 * frequencies / order)) for order in range(1, 5)]

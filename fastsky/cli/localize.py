@@ -1,8 +1,7 @@
 """`fastsky localize`: one trigger to one map."""
 
-import shlex
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -132,13 +131,16 @@ def command(
         click.echo("\n".join([*lines, f"Map       {output}"]))
 
     # Drawing takes seconds, so it waits until all else is out.
-    title = file_title(trigger) or file_title(output)
-    typed = shlex.join(["fastsky", *(click.get_current_context().obj or ())])
-    with offline() if plot or report else nullcontext():
-        for product, path in drawn.items():
-            if path is not None:
-                content = to_bytes(localization, product, settings=settings, name=title, command=typed)
-                write_file(path, content)
+    if plot or report:
+        import shlex
+
+        title = file_title(trigger) or file_title(output)
+        typed = shlex.join(["fastsky", *(click.get_current_context().obj or ())])
+        with offline():
+            for product, path in drawn.items():
+                if path is not None:
+                    content = to_bytes(localization, product, settings=settings, name=title, command=typed)
+                    write_file(path, content)
 
 
 def _input_files(trigger: str, choices: Choices) -> Iterator[PathLike]:

@@ -20,11 +20,11 @@ _BOUNDS = {
 
 def check_repeats(command: click.Command, arguments: Sequence[str]) -> None:
     """Of an option that takes one value, click keeps the last. Scripts rely on that, so it only warns."""
+    if {"-q", "--quiet"} & set(arguments):
+        return
     try:
         values, _, order = command.make_parser(click.Context(command)).parse_args(list(arguments))
     except click.UsageError:  # the command itself will say so
-        return
-    if {"-q", "--quiet"} & set(arguments):
         return
     for option, times in Counter(order).items():
         if times > 1 and isinstance(option, click.Option) and not option.multiple:

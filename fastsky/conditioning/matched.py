@@ -1,7 +1,9 @@
 """The template through one detector's data: its SNR at every time, and how frequencies share it."""
 
 import math
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -57,6 +59,13 @@ class Matched:
         """The time and the height of the highest |z|^2."""
         times, values = self.between(start, end)
         return float(times[values.argmax()]), float(values.max())
+
+    def residual(self, time: float) -> Self:
+        """The same for the data less the template, at its best amplitude and phase for this time."""
+        rest, turn = copy(self), phasors(self.band, time)
+        rest.terms = self.terms - (self.terms @ turn) * self.shares * turn.conj()
+        vars(rest).pop("_size", None)
+        return rest
 
     def at(self, time: float) -> tuple[float, float]:
         """|z|^2, and chi-squared: how unevenly z comes from bands of equal power (Allen, gr-qc/0405045)."""

@@ -6,10 +6,9 @@ from fastsky.core.event import NANOSECONDS
 
 LATEST_GPS = 2**31 - 1  # seconds: LAL holds them in 32 bits
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]{0,40})(?:\.([0-9]{0,60}))?(?:[eE]([+-]?[0-9]{1,3}))?")
-_ISO = re.compile(
-    r"(\d{4})[-/](\d\d)[-/](\d\d)[T _](\d\d?):(\d\d):([0-5]\d|60)(?:[.,](\d{1,30}))?"
-    r" ?(?:Z|UTC?|GMT)?(?:([+-])(\d\d)(?::?(\d\d))?)?",
-    re.ASCII | re.IGNORECASE,
+_ISO = (
+    r"(?ai)(\d{4})[-/](\d\d)[-/](\d\d)[T _](\d\d?):(\d\d):([0-5]\d|60)(?:[.,](\d{1,30}))?"
+    r" ?(?:Z|UTC?|GMT)?(?:([+-])(\d\d)(?::?(\d\d))?)?"
 )
 
 
@@ -30,7 +29,7 @@ def parse_utc(text: str) -> int:
 
     import lal
 
-    match = _ISO.fullmatch(text.strip())
+    match = re.fullmatch(_ISO, text.strip())
     if not match:
         raise ValueError(f"{text[:40]!r} is not a date and time")
     year, month, day, hour, minute, second, fraction, sign, hours, minutes = match.groups("0")

@@ -3,7 +3,7 @@
 Python compiles each method that it generates for a dataclass, which would take a tenth of a whole run.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 T = TypeVar("T")
@@ -13,7 +13,19 @@ T = TypeVar("T")
 def record(cls: type[T]) -> type[T]:
     """Internal types get only `__init__`. They compare by identity, and are frozen to mypy alone."""
     cls.__doc__ = cls.__doc__ or cls.__name__  # or one would be made from its signature
-    return dataclass(eq=False, repr=False)(cls)
+    known = fields(dataclass(init=False, eq=False, repr=False)(cls))  # type: ignore[arg-type]
+    blank = {each.name: each.default for each in known}
+    factories = {each.name: each.default_factory for each in known if each.default_factory is not MISSING}
+
+    def __init__(self: Any, *values: Any, **named: Any) -> None:
+        own = blank | {name: make() for name, make in factories.items()}
+        own.update(zip(blank, values, strict=False), **named)
+        if len(own) > len(blank) or len(values) > len(blank) or any(v is MISSING for v in own.values()):
+            raise TypeError(f"{cls.__name__} takes {', '.join(blank)}")
+        self.__dict__ = own
+
+    cls.__init__ = __init__  # type: ignore[method-assign]
+    return cls
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))

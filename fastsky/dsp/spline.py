@@ -31,7 +31,7 @@ def spline_step(frequencies: Reals, power: Reals, snr: float, tolerance: float) 
     aliases = sum(np.abs(_response(cycles + whole)) for whole in (-2, -1, 1, 2)) * sharpening(cycles)
     error = np.where(cycles < 0.5, aliases, 1.0)
     moved = snr * (snr * (shares @ error) + 4 * np.sqrt(shares @ error**2)).max(axis=0)
-    return float(_STEPS[min(np.count_nonzero(moved > tolerance), len(_STEPS) - 1)])
+    return float(_STEPS[np.count_nonzero(moved[:-1] > tolerance)])
 
 
 def _response(cycles: Reals) -> Reals:

@@ -12,8 +12,8 @@ from fastsky.files.text import Source, plain
 _HEADER_LIMIT = 1000  # lines
 _LINE_LIMIT = 10_000  # characters
 _COMMENT = re.compile(r"[#%!]|//")
-_QUOTED = re.compile(r"""(["'])([^"']*)\1""")
-_BROKEN_ROW = re.compile(r"[^#%][^,;\t]*[,;\t]\s*[0-9][0-9.,]*+[eE][-+][0-9]+([,;\t].*)?")
+_QUOTED = r"""(["'])([^"']*)\1"""
+_BROKEN_ROW = r"[^#%][^,;\t]*[,;\t]\s*[0-9][0-9.,]*+[eE][-+][0-9]+([,;\t].*)?"
 _SPELLING = str.maketrans({"D": "e", "d": "e"})
 
 
@@ -29,7 +29,7 @@ def parse_columns(text: str, name: Source) -> Columns:
     first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
     if first is None:
         raise InputError(f"{name} holds no rows of only numbers. Check that it is the file you meant.")
-    if first and _BROKEN_ROW.fullmatch(lines[first - 1][:_LINE_LIMIT].strip()):
+    if first and re.fullmatch(_BROKEN_ROW, lines[first - 1][:_LINE_LIMIT].strip()):
         first -= 1  # so that it is reported, and not taken for a title
     values: Reals
     try:
@@ -95,7 +95,7 @@ def _numbers(line: str) -> list[float]:
     if len(line) > _LINE_LIMIT:
         raise ValueError
     line = _COMMENT.split(line, 1)[0].translate(_SPELLING)
-    line = _QUOTED.sub(lambda quoted: _with_point(quoted[2]), line).strip()
+    line = re.sub(_QUOTED, lambda quoted: _with_point(quoted[2]), line).strip()
     if not line.strip(" \t,;|\"'"):
         return []
     words = line.split()

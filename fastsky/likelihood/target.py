@@ -69,17 +69,10 @@ class Target:
         if self.spline is not None:
             count, step = series.shape[2], step / _FINER
             first, weights = stencil(0, _FINER, count, np.arange(_FINER * (count - 1) + 1), self.spline)
-            series = sum(
-                weights[tap, :, None].astype(np.float32) * series[:, :, first + tap] for tap in range(4)
-            )
-        own = {
-            "log_prior": np.zeros(1),
-            "log_noise": None,
-            "time_shift": None,
-            "mirrored": False,
-            "spline": None,
-        }
-        return replace(self, series=series, gram=self.gram[row : row + 1], step=step, **own)  # type: ignore[arg-type]
+            taps = series[:, :, first + np.arange(4)[:, None]]
+            series = (taps * weights[..., None].astype(np.float32)).sum(axis=2)
+        single = replace(self, log_prior=np.zeros(1), log_noise=None, time_shift=None, mirrored=False)
+        return replace(single, series=series, gram=self.gram[row : row + 1], step=step, spline=None)
 
     def rows(self, realisation: Integers) -> tuple[Integers, Integers]:
         """Each one's row of `series` and `gram`, and the sign that its hx has there."""

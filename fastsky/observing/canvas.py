@@ -9,7 +9,7 @@ from fastsky.core.errors import InputError
 from fastsky.files.paths import PathLike
 
 PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
-_SUFFIXES = re.compile(r"(\.(multiorder|fits?|json|toml|xml|avro|sqlite|hdf5?|gz))+$", re.IGNORECASE)
+_SUFFIXES = r"(?i)(\.(multiorder|fits?|json|toml|xml|avro|sqlite|hdf5?|gz))+$"
 
 
 def picture_format(path: PathLike) -> str:
@@ -24,7 +24,7 @@ def file_title(path: PathLike) -> str:
 
     Empty if neither says anything, as for a pipe.
     """
-    stem = _SUFFIXES.sub("", Path(path).name)
+    stem = re.sub(_SUFFIXES, "", Path(path).name)
     if str(path).startswith("/dev/"):
         return ""
     return Path(path).parent.name.strip(".") if stem.lower() in ("trigger", "coinc") else stem

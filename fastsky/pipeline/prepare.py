@@ -20,7 +20,8 @@ def prepare(event: Event, settings: Settings) -> tuple[ConditionedData, "Fit | N
     """The conditioned data; and where masses and spins are fitted, the search's best fit to them.
 
     The template decides how much data are kept, and what counts as noise in them. So if the search finds a
-    far better one, the data are conditioned again with that.
+    far better one, the data are conditioned again with that. So they are with any better one, if the noise
+    seemed to drift: what the trigger's template left may have been the cause.
     """
     if not settings.model.refines:
         return condition(event, settings.conditioning, settings.prior.time_window), None
@@ -32,7 +33,8 @@ def prepare(event: Event, settings: Settings) -> tuple[ConditionedData, "Fit | N
     with collect_warnings(hold=True) as held:
         data = condition(event, settings.conditioning, settings.prior.time_window)
     fit = search(data, settings, event.trigger.gps_ns)
-    if fit.start_snr**2 > (1 - _MISSED) * fit.snr**2 - max(fit.excess, 0) - _CHANCE:
+    steady = all(factor <= 1 for factor in data.drift.values())
+    if fit.snr**2 - fit.start_snr**2 < _CHANCE + steady * (_MISSED * fit.snr**2 + max(fit.excess, 0)):
         repeat(held)
         return data, fit
     best = fit.best(typical=True)[0]

@@ -90,7 +90,9 @@ def incoherent_log_evidence(problem: Problem) -> float:
         prior = np.maximum(covered, 1e-9) / (2 * delay * (latest - earliest))
         snr = np.abs(series[:, 0]).astype(float) * (problem.series_scale / sigma)
         height = snr**2 / 2 + np.log(prior)
-        near = height > height.max() - 20
+        near = np.flatnonzero(height > height.max() - 20)
+        stride = len(near) // 300 + 1  # so many belong to a faint, smooth series
+        near, height = near[::stride], height + np.log(stride)
         # The tensor's size, which is 1 for arms at a right angle.
         size = np.sqrt(2 * (geometry[3:6] ** 2).sum() + (geometry[6:] ** 2).sum())
         terms = height[near, None] + problem.table(snr[near, None], np.log(sigma * size) + log_response)[0]

@@ -126,8 +126,8 @@ def _peaks(target: Target, network: Network) -> tuple[float, float, Reals]:
     some = slice(None, None, math.ceil(len(target.series) / 64))
     series = target.series[some, :, :, main]
     if target.spline is not None:
-        padded, count = np.pad(series, ((0, 0), (0, 0), (1, 1)), "edge"), series.shape[2]
-        series = sum(target.spline[tap, 0] * padded[..., tap : tap + count] for tap in range(3))
+        padded = np.pad(series, ((0, 0), (0, 0), (1, 1)), "edge")
+        series = target.spline[1, 0] * series + target.spline[0, 0] * (padded[..., 2:] + padded[..., :-2])
     power = np.abs(series) ** 2
     power = power / np.maximum(target.gram[some, :, main, main, None].real, 1e-30)
     power = power[np.argmax(power.max(axis=2).sum(axis=1))]

@@ -18,8 +18,8 @@ from fastsky.dsp.band import Band
 from fastsky.waveforms.time_zero import needs_whole_band, set_by_last_frequency, with_time_zero
 
 MEGAPARSEC = 1e6 * lal.PC_SI
-_NEEDS_DATA_FILES = re.compile("ROM|Sur|surrogate")
-_HAS_TIDES = re.compile("Tidal|NSBH|TaylorF2(?!RedSpin|Ecc)|TaylorT[1-5]|TEOB|SEOBNRv[24]T")
+_NEEDS_DATA_FILES = "ROM|Sur|surrogate"
+_HAS_TIDES = "Tidal|NSBH|TaylorF2(?!RedSpin|Ecc)|TaylorT[1-5]|TEOB|SEOBNRv[24]T"
 
 
 @contextmanager
@@ -56,7 +56,7 @@ def approximant(name: str) -> tuple[int, int]:
     if name.startswith("SpinTaylor") and "Fourier" in name:
         raise InputError(f"{name} crashes inside LALSimulation. Try --approximant IMRPhenomXP.")
     base, tidal, _ = name.partition("_NRTidal")
-    if tidal and _NEEDS_DATA_FILES.search(base):
+    if tidal and re.search(_NEEDS_DATA_FILES, base):
         # Without its data file a tidal model crashes, where the model that it extends fails cleanly.
         face_on(Template(10.0, 10.0, approximant=base), Band(1.0, 20, 10))
     return number, order
@@ -74,7 +74,7 @@ def lal_options(template: Template, options: Any = None) -> Any:
 
 
 def has_tides(name: str) -> bool:
-    return bool(_HAS_TIDES.search(name))
+    return bool(re.search(_HAS_TIDES, name))
 
 
 def precesses(name: str) -> bool:
@@ -163,7 +163,7 @@ def face_on(template: Template, band: Band) -> Complexes:
 
 def _why_no_waveform(template: Template) -> str:
     name = template.waveform
-    if _NEEDS_DATA_FILES.search(name):
+    if re.search(_NEEDS_DATA_FILES, name):
         return (
             f"{name} could not be generated. It needs its data file ({name.replace('_', '')}*.hdf5) "
             "on LAL_DATA_PATH; --approximant IMRPhenomXAS needs none."

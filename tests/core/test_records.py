@@ -2,7 +2,7 @@ from dataclasses import FrozenInstanceError, dataclass, field, replace
 
 import pytest
 
-from fastsky.core.records import frozen
+from fastsky.core.records import frozen, record
 
 
 def test_frozen_behaves_as_a_frozen_dataclass():
@@ -21,3 +21,18 @@ def test_frozen_behaves_as_a_frozen_dataclass():
     assert ours(1.5) != theirs(1.5)
     with pytest.raises(FrozenInstanceError):
         ours(1.5).x = 2
+
+
+def test_a_record_takes_its_fields_as_a_dataclass_does():
+    @record
+    class Point:
+        x: float
+        y: float = 2.0
+        seen: list = field(default_factory=list)
+
+    assert vars(Point(1)) == {"x": 1, "y": 2.0, "seen": []}
+    assert list(vars(replace(Point(seen=[4], x=1), y=3)).values()) == [1, 3, [4]]
+    assert Point(1).seen is not Point(1).seen
+    for values, named in (((), {"y": 1}), ((1, 2, 3, 4), {}), ((1,), {"z": 1})):
+        with pytest.raises(TypeError, match="Point takes x, y, seen"):
+            Point(*values, **named)

@@ -13,7 +13,6 @@ from fastsky import Template, load_settings, localize, read_event
 from fastsky.binaries.prior import COLUMNS, mirrored
 from fastsky.binaries.waveforms import SignalModel
 from fastsky.cli.options import parse_options
-from fastsky.conditioning.condition import condition
 from fastsky.core.errors import InputError
 from fastsky.core.forks import for_each, shared_array
 from fastsky.core.notices import collect_warnings
@@ -43,9 +42,9 @@ def searched(template=SOURCE, snr=15):
     return replace(event, trigger=replace(event.trigger, template=as_searched(template))), truth
 
 
-def assert_rows_are_lals(result, event, chosen):
+def assert_rows_are_lals(result):
     """LAL's multibanding is an interpolation that itself errs by about the tolerance, so it is turned off."""
-    data = replace(condition(event, chosen.conditioning), template=result.template)
+    data = replace(result._data, template=result.template)
     for index in range(0, 2000, 100):
         row = {name: column[index] for name, column in result.samples.items()}
         exact = lal.CreateDict()
@@ -89,7 +88,7 @@ def test_an_aligned_trigger_gives_all_fifteen_parameters():
     assert (result.converged, result.warnings) == (True, ())
     assert result.template.waveform == "IMRPhenomXPHM"
     assert summarize(result)["model"]["intrinsic"]["effective_draws"] >= 150
-    assert_rows_are_lals(result, event, settings())
+    assert_rows_are_lals(result)
     true = vars(truth.template) | vars(truth.source)
     for name in (*COLUMNS[:9], "distance"):
         values = result.samples[name]
@@ -109,7 +108,7 @@ def test_two_neutron_stars_get_tides_in_place_of_harmonics_and_their_own_spins()
     result = localize(event, settings(effective_draws=50, max_neutron_star_spin=0.05))
     assert result.converged and result.template.waveform == "IMRPhenomXP_NRTidalv2"
     assert np.linalg.norm([result.samples[f"spin1{axis}"] for axis in "xyz"], axis=0).max() < 0.05
-    assert_rows_are_lals(result, event, settings())
+    assert_rows_are_lals(result)
 
 
 def test_held_spins_go_with_their_body_when_the_heavier_is_put_first():
@@ -120,7 +119,7 @@ def test_held_spins_go_with_their_body_when_the_heavier_is_put_first():
     samples = result.samples
     assert (samples["mass1"] > samples["mass2"]).all() and not samples["spin2x"].any()
     assert np.hypot(samples["spin1x"], samples["spin1y"]) == pytest.approx(0.6)
-    assert_rows_are_lals(result, event, chosen)
+    assert_rows_are_lals(result)
 
 
 def test_another_approximant_is_honoured_or_refused():
@@ -128,7 +127,7 @@ def test_another_approximant_is_honoured_or_refused():
     chosen = settings(effective_draws=50, full_approximant="IMRPhenomPv2")
     result = localize(event, chosen)
     assert result.template.waveform == "IMRPhenomPv2"
-    assert_rows_are_lals(result, event, chosen)
+    assert_rows_are_lals(result)
     with pytest.raises(InputError, match="IMRPhenomD has no precession"):
         localize(event, settings(full_approximant="IMRPhenomD"))
 

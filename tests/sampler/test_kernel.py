@@ -11,9 +11,11 @@ from fastsky import InputError, Template
 from fastsky.conditioning.condition import condition
 from fastsky.core.notices import collect_warnings
 from fastsky.core.runtime import allowed_threads
+from fastsky.dsp.spline import SPLINE
 from fastsky.models.dominant import dominant_overlaps, dominant_target
 from fastsky.sampler import compiled
 from fastsky.sampler.adapt import adapt
+from fastsky.sampler.draws import Draws
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.job import COUNT, WEIGHT, Sums
 from fastsky.sampler.problem import Problem, _norms
@@ -48,6 +50,27 @@ def loud_harmonics():
     return replace(target, series=target.series * (60 / Problem.of(target, PriorSettings()).snr))
 
 
+def mirrored(target):
+    return replace(target, mirrored=True, log_prior=np.append(target.log_prior, target.log_prior[::-1]))
+
+
+def test_mirror_images_take_the_steps_of_copies_with_the_other_sign():
+    shared, sign = mirrored(mixed_target((1, 2, 3, 4), 40)), np.resize([1, -1], 8)
+    series, gram = np.repeat(shared.series, 2, axis=0), np.repeat(shared.gram, 2, axis=0)
+    series[1::2] *= sign
+    gram[1::2] *= np.outer(sign, sign)
+    copies, engine = replace(shared, series=series, gram=gram, mirrored=False), Engine.of(SamplerSettings())
+    job, found = adapt(Problem.of(shared, PriorSettings()), engine, 1000)[0], []
+    for target in (shared, copies):
+        own = Problem.of(target, PriorSettings())
+        own = replace(job.problem, target=target, series=own.series, norms=own.norms)
+        states = replace(engine).advance(replace(job, problem=own), Sums.empty(job.proposal), 40, 40)
+        found.append((states, Draws.of(own, states[:, 0])))
+    np.testing.assert_allclose(found[0][0], found[1][0], rtol=1e-5)
+    np.testing.assert_allclose(found[0][1].overlap, found[1][1].overlap, rtol=1e-5)
+    np.testing.assert_allclose(found[0][1].norm, found[1][1].norm, rtol=1e-5)
+
+
 def test_threefry_gives_the_published_words():
     zero = np.zeros(1, np.uint32)
     assert [int(word[0]) for word in threefry(0, zero, zero)] == [0x9D1C5EC6, 0x8BD50731]
@@ -67,8 +90,9 @@ def test_the_kernel_was_compiled():
         lambda: mixed_target((2,), 40),
         lambda: mixed_target((1, 2, 3, 4), 40),
         lambda: loud_harmonics(),
+        lambda: mirrored(replace(mixed_target((1, 2, 3, 4), 40), spline=SPLINE)),
     ],
-    ids=["plain", "loud", "realisations", "precession", "harmonics", "loud harmonics"],
+    ids=["plain", "loud", "realisations", "precession", "harmonics", "loud harmonics", "mirrored spline"],
 )
 def test_compiled_kernel_takes_the_twins_steps(name, make):
     if name not in compiled.available():

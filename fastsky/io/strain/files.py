@@ -19,8 +19,8 @@ _FOLDER_DEPTH = 4
 _STANDARD_NAME = re.compile(r"([A-Z][A-Z0-9]*)-(.+)-([0-9]{1,10})-([0-9]{1,9})\.(.+)")
 _BINARY_SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
 _TIME = r"[0-9]+(?:\.[0-9]*)?"
-_LCF = re.compile(rf"(\S+)\s+(\S+)\s+({_TIME}|-)\s+({_TIME}|-)\s+(\S*[/.][^0-9\s].*|\S*/.*)")
-_FFL = re.compile(rf"(.*?[^0-9\s.,;+eE-].*?)\s+({_TIME})\s+({_TIME})(?:\s+{_TIME}){{0,2}}")
+_LCF = rf"(\S+)\s+(\S+)\s+({_TIME}|-)\s+({_TIME}|-)\s+(\S*[/.][^0-9\s].*|\S*/.*)"
+_FFL = rf"(.*?[^0-9\s.,;+eE-].*?)\s+({_TIME})\s+({_TIME})(?:\s+{_TIME}){{0,2}}"
 
 
 @record
@@ -126,9 +126,9 @@ def _cache_entry(line: str, cache: Path) -> StrainFile | None:
         return None
     # Other separators are tried last, since a path may hold them.
     for text in (line, re.sub(r'[,;|"]', " ", line).strip()):
-        if lcf := _LCF.fullmatch(text):
+        if lcf := re.fullmatch(_LCF, text):
             location, start, duration = lcf[5], lcf[3], lcf[4]
-        elif ffl := _FFL.fullmatch(text):
+        elif ffl := re.fullmatch(_FFL, text):
             location, start, duration = ffl.groups()
         elif text.lower().endswith(_BINARY_SUFFIXES) and not re.search(r"[,;|]", text):
             location, start, duration = text, "-", "-"

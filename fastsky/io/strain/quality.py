@@ -10,7 +10,7 @@ from fastsky.io.strain.pieces import Axis, Flags, Stretch
 
 GWOSC_QUALITY_BITS = ("DATA", "CBC_CAT1")  # the first bits, since 2015
 GWOSC_INJECTION_BITS = ("NO_CBC_HW_INJ",)
-_STATE_VECTOR = re.compile(r"(GDS|DCS)-CALIB_STATE_VECTOR|DQ_ANALYSIS_STATE_VECTOR|DET-DQ_STATE_VECTOR")
+_STATE_VECTOR = r"(GDS|DCS)-CALIB_STATE_VECTOR|DQ_ANALYSIS_STATE_VECTOR|DET-DQ_STATE_VECTOR"
 _OBSERVING, _NO_CBC_INJECTION, _VIRGO_CAT1 = 0b11, 1 << 6, 1 << 10
 _KAGRA_LOCKED, _KAGRA_SCIENCE, _KAGRA_NO_INJECTION = 1 << 1, 1 << 3, 1 << 8  # bit 0 is parity
 
@@ -22,7 +22,7 @@ def flag_channels(names: Sequence[str], strain: str) -> list[str]:
         return [
             name for name in own if name in (strain.replace("STRAIN", kind) for kind in ("DQMASK", "INJMASK"))
         ]
-    vectors = [name for name in own if _STATE_VECTOR.match(name[3:])]
+    vectors = [name for name in own if re.match(_STATE_VECTOR, name[3:])]
     # A frame may hold several calibrations, each with its own vector.
     twin = strain.replace("_CLEAN", "").replace("STRAIN", "STATE_VECTOR")
     return [twin] if twin in vectors else sorted(vectors, key=len)[:1]

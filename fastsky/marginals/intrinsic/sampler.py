@@ -132,7 +132,7 @@ class Sampler:
         return replace(
             self._blank,
             series=pool.series[slots],
-            gram=pool.gram[slots].astype(complex),
+            gram=pool.gram[slots],
             mirrored=bool(prior.view),
             log_prior=self._blank.log_prior + log_shares.ravel(),
             log_noise=None if log_noise is None else log_noise[index],
