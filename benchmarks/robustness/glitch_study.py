@@ -6,6 +6,7 @@
     unfitted              the same with `online`, but with conditioning.fit_glitches = false
     bayestar              BAYESTAR on the first of the same events
     real                  the L1 glitch of GW170817, moved onto ten other real events, with `online`
+    cost                  the time that wavelets add to a whole plain run. Use an idle machine.
     clean                 how often anything is removed from Gaussian noise, beside precessing signals
 
 A map is wrong as in mistakes.py. Each finished event is kept in DIR. Delete that folder when the code has
@@ -14,6 +15,8 @@ changed.
 
 import sys
 import tempfile
+import time
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
@@ -22,7 +25,7 @@ import numpy as np
 from scipy.signal import butter, resample_poly, sosfiltfilt
 
 from benchmarks.correctness.peer_campaign import bayestar
-from benchmarks.harness import DATA, case_files, heading, require_data, row
+from benchmarks.harness import BIN, DATA, case_files, data_flags, heading, measure, require_data, row
 from benchmarks.resumable import Study, main
 from benchmarks.robustness.sampler_study import NETWORKS, PRECESSING, compared
 from fastsky import Event, InputError, Localization, load_settings, localize, read_event
@@ -36,6 +39,7 @@ from fastsky.validation.detections import Detections
 from fastsky.validation.scores import score
 
 HOLES = Population((8, 60), (8, 60), spin1z=(-0.5, 0.5), spin2z=(-0.5, 0.5), f_high=448)
+CLEAN_CASES = "paper-hl", "paper-hlv", "bns-hlv"
 REAL_GLITCH_NS = 1_187_008_881_389_000_000  # in L1, 1.1 s before GW170817 (arXiv:1710.05832)
 
 
@@ -101,17 +105,22 @@ def real_glitch(times: np.ndarray, rate: float) -> np.ndarray:
     return samples.take(index, mode="clip") * np.sin(np.pi / 2 * np.clip(2 - 20 * np.abs(times), 0, 1)) ** 2
 
 
-def real_event(rng: np.random.Generator, index: int) -> dict:
+def with_real_glitch(rng: np.random.Generator, index: int) -> tuple[Event, Event, dict]:
     """The catalogue's events in turn, with the glitch as near to the merger as the simulated ones."""
     require_data()
     name = sorted(path.parent.name for path in DATA.glob("catalogue/*/L1-psd.txt"))[index]
-    event, time = read_event(*case_files(name, "catalogue")), Glitches().draw(("L1",), rng).time
+    event, offset = read_event(*case_files(name, "catalogue")), Glitches().draw(("L1",), rng).time
     strain = event.strain["L1"]
     times = (strain.start_ns - event.trigger.gps_ns) / 1e9 + np.arange(len(strain.samples)) / strain.rate
-    strain = replace(strain, samples=strain.samples + real_glitch(times - time, strain.rate))
-    facts = {"event": name, "detectors": " ".join(event.strain), "time": time}
+    strain = replace(strain, samples=strain.samples + real_glitch(times - offset, strain.rate))
+    facts = {"event": name, "detectors": " ".join(event.strain), "time": offset}
+    return event, replace(event, strain={**event.strain, "L1": strain}), facts
+
+
+def real_event(rng: np.random.Generator, index: int) -> dict:
+    event, spoilt, facts = with_real_glitch(rng, index)
     try:
-        found = run(replace(event, strain={**event.strain, "L1": strain}), "online")
+        found = run(spoilt, "online")
     except InputError:
         return facts | {"right": False, "warnings": ["refused"], "area": np.inf, "removed": []}
     return facts | judged(found, run(event, "online"))
@@ -148,6 +157,50 @@ def glitchy(name: str, rows: list[dict]) -> bool:
     return name != "online" or all(limits)
 
 
+def cost_event(rng: np.random.Generator, index: int) -> dict:
+    """One run of each clean case with wavelets and one without, and the same for one event with a glitch."""
+    require_data()
+    event, spoilt = drawn(rng, index)[:2]
+    with tempfile.TemporaryDirectory() as work:
+
+        def seconds(case: str, fit: str) -> float:
+            flags = (
+                *data_flags(case),
+                "--set",
+                f"conditioning.fit_glitches={fit}",
+                "-o",
+                Path(work, "map.fits"),
+            )
+            return measure([BIN / "fastsky", "localize", case_files(case)[0], *flags]).seconds
+
+        order = ("true", "false")[:: 1 - 2 * (index % 2)]
+        times = {case: {fit: seconds(case, fit) for fit in order} for case in CLEAN_CASES}
+    real = with_real_glitch(rng, index % 10)[:2]
+    return {case: each["true"] / each["false"] for case, each in times.items()} | {
+        name: timed(after) - timed(before)
+        for name, (before, after) in (("simulated", (event, spoilt)), ("real", real))
+    }
+
+
+def timed(event: Event) -> float:
+    started = time.perf_counter()
+    with suppress(InputError):
+        localize(event)
+    return time.perf_counter() - started
+
+
+def cost(rows: list[dict]) -> bool:
+    ratios = {case: np.median([each[case] for each in rows]) for case in CLEAN_CASES}
+    heading("A whole plain run on clean data", "Case", "With wavelets over without, median")
+    for case, ratio in ratios.items():
+        row(case, f"{ratio:.3f}")
+    extra = {name: [each[name] for each in rows] for name in ("simulated", "real")}
+    heading("Seconds that a glitch adds", "Glitch", "Median", "Most")
+    for name, own in extra.items():
+        row(name, f"{np.median(own):.2f}", f"{max(own):.2f}")
+    return max(ratios.values()) <= 1.05 and max(map(max, extra.values())) <= 1
+
+
 def clean_event(rng: np.random.Generator, index: int) -> dict:
     true, snr = PRECESSING.draw(rng), float(np.exp(rng.uniform(np.log(10), np.log(150))))
     event, _ = simulate(true, NETWORKS[index % 2], snr=snr, seed=int(rng.integers(2**31)))
@@ -180,6 +233,7 @@ STUDIES: dict[str, Study] = {
     "unfitted": (partial(glitchy_event, "online", False), partial(glitchy, "unfitted"), 60),
     "bayestar": (bayestar_event, partial(glitchy, "BAYESTAR"), 30),
     "real": (real_event, real, 10),
+    "cost": (cost_event, cost, 40),
     "clean": (clean_event, clean, 600),
 }
 

@@ -3,7 +3,6 @@
     python -m benchmarks.robustness.sampler_study [--count N] [--seed N] [--keep DIR] [STUDY ...]
 
     poor      `online` from a trigger whose masses are off, against the run from the true template
-    steady    the same, without the correction of drift
     faint     `online` at SNR 7 to 9, with two seeds
     plain     how often `online` misses the masses of a precessing source, by SNR
     loud      `full` on precessing sources at SNR 80 to 300
@@ -15,7 +14,6 @@ import sys
 import tempfile
 import time
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,11 +57,11 @@ def mistaken(true: Template, rng: np.random.Generator) -> Template:
 
 
 def run(
-    event: Event, preset: str, template: Template | None = None, drift: bool = True, **sampler: int
+    event: Event, preset: str, template: Template | None = None, **sampler: int
 ) -> tuple[Localization, float]:
     if template:
         event = replace(event, trigger=replace(event.trigger, template=template))
-    tables = {"sampler": {"threads": 1, **sampler}, "conditioning": {"drift_correction": drift}}
+    tables = {"sampler": {"threads": 1, **sampler}}
     started = time.process_time()
     result = localize(event, load_settings(preset, tables))
     return result, time.process_time() - started
@@ -77,11 +75,11 @@ def compared(first: Localization, second: Localization) -> dict[str, float]:
         return compare(*paths)
 
 
-def poor_event(rng: np.random.Generator, index: int, drift: bool = True) -> dict:
+def poor_event(rng: np.random.Generator, index: int) -> dict:
     true = binary(rng)
     event, _ = simulate(true, NETWORKS[index % 2], snr=rng.uniform(12, 30), seed=int(rng.integers(2**31)))
     (right, usual), (found, taken) = (
-        run(event, "online", template, drift) for template in (true, mistaken(true, rng))
+        run(event, "online", template) for template in (true, mistaken(true, rng))
     )
     return {
         "snr": found.network_snr / right.network_snr,
@@ -183,7 +181,6 @@ def loud(rows: list[dict]) -> bool:
 
 STUDIES: dict[str, Study] = {
     "poor": (poor_event, poor, 200),
-    "steady": (partial(poor_event, drift=False), poor, 200),
     "faint": (faint_event, faint, 200),
     "plain": (plain_event, plain, 150),
     "loud": (loud_event, loud, 10),

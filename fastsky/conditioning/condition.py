@@ -73,7 +73,7 @@ def _attempt(
     holes = _given_holes(event, raw, search)
     given = [Gated.of(stream, holes[stream.name], {}) for stream in raw]
     # Wavelets take the glitches near the merger, once those that are well clear of it no longer ring.
-    cleared = [each.without_glitches(search, False, _WELL_CLEAR) for each in given]
+    cleared = [each.without_glitches(search, (), _WELL_CLEAR) for each in given]
     fitted = settings.auto_gate and settings.fit_glitches
     removals = find_glitches([each.stream for each in cleared], search.waveform) if fitted else {}
     given, cleared = _less(removals, given), _less(removals, cleared)
@@ -225,8 +225,8 @@ def _clean(
     cleaned, gates = {}, []
     for before in streams:
         name = before.raw.name
-        witnessed = len(streams) > 1 and odd_at_merger <= {name}
-        after = before.without_glitches(search, witnessed)
+        others = [each.stream for each in streams if each is not before]
+        after = before.without_glitches(search, others if odd_at_merger <= {name} else ())
         stream, scan = after.stream, after.scan
         _check(
             event, stream, scan, odd[name] if after is before else unexplained(stream, scan, search), search

@@ -23,6 +23,9 @@ from fastsky.settings.conditioning import LONGEST_GATE, ConditioningSettings
 _MOST_ROUNDS = 24
 _MOST_LOST = 0.6  # of the template's squared SNR in a detector
 _ARRIVALS = (-0.03, 0.0, 0.03)  # seconds from the trigger
+# L1's response is this many times H1's for 0.01% of the sources that the two detect, and V1's for 0.4%.
+_UNEVEN = 10.0
+_NOISE_SNR = 3.0  # by which noise may have lowered a witness's SNR
 _SLACK = 8  # cells by which a real signal may run ahead of its template, or behind
 
 
@@ -71,16 +74,16 @@ class Gated:
         stream = with_holes(raw, holes)
         return cls(raw, stream, Scan.of(stream), glitches)
 
-    def without_glitches(self, search: Search, witnessed: bool, clear: float = -math.inf) -> Self:
+    def without_glitches(self, search: Search, witnesses: Sequence[Stream], clear: float = -math.inf) -> Self:
         """With its glitches inpainted too, for as long as their holes keep `clear` seconds from the trigger.
 
-        `witnessed` says that other detectors were observing and saw nothing at the merger but what the
-        template explains. Without that evidence nothing at the merger is cut, however badly the template fits
+        `witnesses` are the other detectors, if they saw nothing at the merger but what the template
+        explains. Without that evidence nothing at the merger is cut, however badly the template fits
         it.
         """
         gated = self
         for _ in range(_MOST_ROUNDS if search.settings.auto_gate else 0):
-            found = _loudest_glitch(gated.stream, gated.scan, search, witnessed)
+            found = _loudest_glitch(gated.stream, gated.scan, search, witnesses)
             if found is None or max(found[0][0], -found[0][1]) < clear:
                 break
             holes = merged([*gated.stream.holes, found[0]])
@@ -109,26 +112,35 @@ def as_gates(
     return gates
 
 
-def _signal_allowance(stream: Stream, search: Search) -> Reals:
+def _signal_allowance(stream: Stream, search: Search, witnesses: Sequence[Stream] = ()) -> Reals:
     """How loud a real signal could be in each cell, if the template caught only two thirds of its SNR."""
-    fit = stream.best_fit(search.waveform)
+    fit, waveform = stream.best_fit(search.waveform), search.waveform
+    if witnesses:  # the template also fits a loud glitch, but then at an amplitude that they rule out
+        seen = (
+            (other.power(other.best_fit(waveform)) ** 0.5 + _NOISE_SNR)
+            / (other.power(waveform) or 1.0) ** 0.5
+            for other in witnesses
+        )
+        fit *= min(_UNEVEN * max(seen) * (stream.power(waveform) / (stream.power(fit) or 1.0)) ** 0.5, 1.0)
     model, snr = Scan.of(stream.holding(fit)), stream.power(fit) ** 0.5
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(model.snr, _SLACK), 2 * _SLACK + 1)
     # Harmonics that the template lacks are faint and come early; a merger that it lacks can hold everything.
     return np.maximum(2 * nearby.max(axis=1) + 0.05 * snr, 1.5 * snr * search.near_merger(model))
 
 
-def _loudest_glitch(stream: Stream, scan: Scan, search: Search, witnessed: bool) -> tuple[Hole, float] | None:
+def _loudest_glitch(
+    stream: Stream, scan: Scan, search: Search, witnesses: Sequence[Stream]
+) -> tuple[Hole, float] | None:
     threshold = search.settings.glitch_snr
     if scan.loudness.max() <= threshold:
         return None
-    allowance = _signal_allowance(stream, search)
+    allowance = _signal_allowance(stream, search, witnesses)
     suspect = (scan.loudness > threshold) & (scan.snr > threshold + allowance)
     if not suspect.any():
         return None
     # Only the loudest is taken: the rest may be its ringing in the whitening filter.
     peak = int((scan.snr * suspect).argmax())
-    if search.near_merger(scan)[peak] and not witnessed:
+    if search.near_merger(scan)[peak] and not witnesses:
         return None
     loud = (scan.loudness > threshold / 2) & (
         scan.snr > np.maximum(allowance + threshold / 2, scan.snr[peak] / 10)

@@ -118,6 +118,20 @@ def test_steady_noise_is_left_exactly_alone(snr):
         assert conditioned(event)[0].drift == {"H1": 1, "L1": 1}
 
 
+def test_drift_is_that_of_the_noise_alone_however_loud_the_signal():
+    """A notch in the PSD gives the signal side lobes that last for seconds."""
+    found = []
+    for snr in (8, 25):
+        event, _ = simulate(Template(12, 10), PAIR, snr=snr, rate=1024, seed=2, time=0.0)
+        psd = event.spectra["H1"]
+        notched = replace(
+            psd, values=psd.values * (1 + 1e4 * (np.sin(2 * np.pi * psd.frequencies / 4) > 0.8))
+        )
+        event = replace(event, spectra={**event.spectra, "H1": notched})
+        found.append(conditioned(event, drift_threshold=0, auto_gate=False)[0].drift["H1"])
+    assert found[1] == pytest.approx(found[0], abs=0.01)
+
+
 def test_without_a_threshold_a_slight_drift_is_corrected():
     event, _ = simulate(Template(12, 10), PAIR, rate=1024)
     louder = replace(event, strain={k: replace(v, samples=1.06 * v.samples) for k, v in event.strain.items()})

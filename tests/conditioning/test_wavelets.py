@@ -11,6 +11,7 @@ from astropy.io import fits
 from fastsky import InputError, Template, load_settings, localize, read_event, write_results
 from fastsky.cli.options import parse_options
 from fastsky.io.products.summary import terminal_lines
+from fastsky.observing.regions import Regions
 from fastsky.simulation.glitches import KINDS, Transient
 from fastsky.simulation.injection import simulate
 from fastsky.validation.bank import as_searched
@@ -77,6 +78,22 @@ def test_the_map_widens_where_a_glitch_hides_the_merger(event):
     data = conditioned(spoiled(event, f"L1:blip:{merger}:100"))[0]
     kept = data.weights.sum(axis=1) / clean.weights.sum(axis=1)
     assert data.detectors == ("H1", "L1") and kept[0] == 1 and kept[1] < 0.9
+
+
+def rich(time, snr):
+    """Several glitches on top of each other, which take a dozen wavelets or more."""
+    parts = ("blip", 0, 1), ("tomte", 0.01, 1), ("burst", 0.004, 0.3), ("double-blip", 0.02, 0.3)
+    return [f"L1:{kind}:{time + later}:{snr * share}" for kind, later, share in parts]
+
+
+@pytest.mark.parametrize("snr", [500, 5000])
+@pytest.mark.parametrize("time", [-0.05, -0.01, 0.03, 0.07])
+def test_a_loud_rich_glitch_on_the_merger_widens_the_map_and_does_not_move_it(event, time, snr):
+    settings = load_settings(None, QUICK)
+    clean, found = localize(event, settings), localize(spoiled(event, *rich(time, snr)), settings)
+    regions = Regions(found.skymap)
+    assert np.mean(regions.levels[regions.find(clean.samples["ra"], clean.samples["dec"])] < 0.99) > 0.8
+    assert found.glitches or found.detectors == ("H1",)
 
 
 def test_one_detector_cannot_tell_and_says_so(event):

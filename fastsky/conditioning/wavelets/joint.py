@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from fastsky.conditioning.wavelets.excerpt import WIDTHS, Excerpt
-from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
 
 # What a wavelet must add to SNR^2. The scan makes some 10^4 independent tries, and refining multiplies them
@@ -17,7 +17,9 @@ from fastsky.core.records import record
 FIRST, FURTHER = 38.0, 16.0
 _BESIDE = 0.2  # seconds
 _SCANNED = 0.7  # the scan finds at least this share of what a refined wavelet adds
-_MOST = 24  # wavelets
+_FEW, _MOST = 5, 28  # wavelets: most glitches take fewer than the first, and that of GW170817 takes about 20
+_FAINT = 20.0  # an SNR that few signals pass in one detector, so a wavelet below it may be the signal's
+_STARTS = 3  # for a rich glitch: as many as fit into a second
 # From this SNR on, what the lines of the PSD spread of a glitch beyond the excerpt may stand out.
 _RINGS = 300.0
 
@@ -68,6 +70,15 @@ class JointFit:
         """What each function adds to SNR^2, given all the others."""
         return np.abs(self.amplitudes) ** 2 / self._inverse.diagonal().real
 
+    def apart(self, other: Self) -> float:
+        """The SNR^2 of the difference between two fits' signals."""
+        return float(
+            np.linalg.norm(self.amplitudes[-1] * self.basis[-1] - other.amplitudes[-1] * other.basis[-1]) ** 2
+        )
+
+    def without(self, which: Integers) -> Self:
+        return replace(self, wavelets=np.delete(self.wavelets, which, axis=0))
+
     def placed(self, window: tuple[float, float]) -> Self:
         """With the template where, within the window, it best fits what the wavelets cannot."""
         alone, excerpt = replace(self, arrival=None), self.excerpt
@@ -81,27 +92,25 @@ class JointFit:
     def refined(self, window: tuple[float, float], steps: int = 6) -> Self:
         """Gauss-Newton steps in the wavelets' shapes and the template's time."""
         fit, damping, logs = self, 0.01, np.log(self.excerpt.frequencies)
+        turning = (-2j * np.pi * self.excerpt.frequencies).astype(np.complex64)
         low, high = (
             [self.excerpt.span[0], logs[0] - 0.5, math.log(WIDTHS[0])],
             [self.excerpt.span[1], logs[-1], math.log(WIDTHS[1])],
         )
         for _ in range(steps):
-            count, parts = len(fit.wavelets), fit.amplitudes[:, None] * fit.basis
-            widths = np.exp(fit.wavelets[:, 2:])
-            offsets = (logs - fit.wavelets[:, 1:2]) / widths
-            slopes = np.vstack(
-                [
-                    -2j * np.pi * self.excerpt.frequencies * parts,
-                    offsets / widths * parts[:count],
-                    offsets**2 * parts[:count],
-                ]
+            # Single precision is enough for the direction of a step.
+            count, basis = len(fit.wavelets), fit.basis.astype(np.complex64)
+            parts, widths = fit.amplitudes.astype(np.complex64)[:, None] * basis, np.exp(fit.wavelets[:, 2:])
+            offsets = ((logs - fit.wavelets[:, 1:2]) / widths).astype(np.float32)
+            sideways = offsets * parts[:count]
+            slopes = np.vstack([turning * parts, sideways / widths.astype(np.float32), offsets * sideways])
+            slopes -= (slopes @ basis.conj().T @ fit._inverse.T).astype(np.complex64) @ basis
+            flat = slopes.view(np.float32)
+            curvature, pull = (
+                (flat @ flat.T).astype(float),
+                flat @ fit.residual.view(float).astype(np.float32),
             )
-            slopes -= slopes @ fit.basis.conj().T @ fit._inverse.T @ fit.basis
-            flat = slopes.view(float)
-            curvature = flat @ flat.T
-            step = np.linalg.solve(
-                curvature + np.diag(damping * curvature.diagonal() + 1), flat @ fit.residual.view(float)
-            )
+            step = np.linalg.solve(curvature + np.diag(damping * curvature.diagonal() + 1), pull)
             wavelets = fit.wavelets + np.column_stack([step[:count], *step[len(parts) :].reshape(2, count)])
             arrival = None if fit.arrival is None else float(np.clip(fit.arrival + step[count], *window))
             moved = replace(fit, wavelets=np.clip(wavelets, low, high), arrival=arrival)
@@ -132,16 +141,33 @@ class JointFit:
         """Without the wavelets that later ones, or the template, have made needless."""
         fit = self
         while len(gains := fit.gains[: len(fit.wavelets)]) and gains.min() < FURTHER:
-            fit = replace(fit, wavelets=np.delete(fit.wavelets, gains.argmin(), axis=0)).refined(window, 3)
+            fit = fit.without(gains.argmin(keepdims=True)).refined(window, 3)
         return fit
 
 
-def fit_jointly(alone: JointFit, window: tuple[float, float]) -> JointFit:
-    """From the fit of the template alone, which is returned if it leaves nothing that wavelets can fit."""
-    if not len((first := alone.grown(window)).wavelets):
-        return alone
-    if len(first.wavelets) == _MOST and alone.misfit - first.misfit > _RINGS**2:
-        return alone  # this is beyond wavelets, and is left for inpainting
-    # The template may have settled on the glitch, so start again with the wavelets going first.
-    second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window).grown(window)
-    return min(first.pruned(window), second.pruned(window), key=lambda fit: fit.cost)
+def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:
+    """Fits from several starts, the best first. It is only `alone` if wavelets have nothing to add."""
+    if not len((first := alone.grown(window, _FEW)).wavelets):
+        return [alone]
+    if len(first.wavelets) < _FEW:
+        # The template may have settled on the glitch, so start again with a wavelet going first.
+        second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window)
+        fits = [first, second.grown(window)]
+    else:
+        # The template could stand in for any part of so rich a glitch, and wavelets would settle round it.
+        blind = replace(first, arrival=None).refined(window).grown(window)
+        if len(blind.wavelets) == _MOST and alone.misfit - blind.misfit > _RINGS**2:
+            return [alone]  # this is beyond wavelets, and is left for inpainting
+        fits = [each.refined(window).grown(window) for each in _exchanges(blind, window)]
+    return sorted((fit.pruned(window) for fit in fits), key=lambda fit: fit.cost)
+
+
+def _exchanges(blind: JointFit, window: tuple[float, float]) -> list[JointFit]:
+    """Places for the template: in the stead of all the faint wavelets, of one of them, or of none."""
+    faint = np.flatnonzero(np.abs(blind.amplitudes) < _FAINT)
+    tries = (blind.without(which).placed(window) for which in (faint[:0], *faint[:, None]))
+    chosen = [blind.without(faint).placed(window)]
+    for fit in sorted(tries, key=lambda each: each.cost):
+        if len(chosen) < _STARTS and all(fit.apart(other) > FURTHER for other in chosen):
+            chosen.append(fit)
+    return chosen

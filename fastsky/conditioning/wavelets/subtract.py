@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +17,9 @@ from fastsky.core.records import record
 _ARRIVAL = (-0.07, 0.07)  # seconds from the trigger: the time prior, and light's way from the geocentre
 _CLEAR = 30.0  # SNR^2 at which a detector's peak is the signal's: noise passes it in 1 such window of 100,000
 _NOISE = 7.0  # the mean of the highest SNR^2 that noise gives there
+_UNLIKELY = 16.0  # in SNR^2: noise beats the signal's own time by this much in under 1% of such windows
+_UNTOUCHED = 0.8  # no signal that kept more was misplaced, in `glitch_study.py real` with seeds 11 and 12
+_LEAST_KEPT = 0.001
 _GAP = 0.25  # seconds between wavelets that belong to different glitches
 # What an aligned template leaves of a precessing signal in one detector, over the SNR^2 that it fits: as a
 # rule, and at the most along its own track. They come from `glitch_study.py clean`.
@@ -57,6 +59,7 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
     if not (suspects := [index for index, fit in enumerate(first) if len(fit.wavelets)]):
         return {}
     travel, fits = light_travel_times(tuple(stream.name for stream in streams)) + 0.003, list(alone)
+    rivals: dict[int, list[JointFit]] = {}
     leftovers = [_leftover(before, after) for before, after in zip(alone, first, strict=True)]
 
     def witnesses(index: int, powers: Sequence[float]) -> list[_Witness]:
@@ -68,15 +71,9 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
         seen, expected = _seen(first[index], np.array([0]), powers[index], witnesses(index, powers))
         if seen > max(expected / 3, 2 * _SEEN):  # what the template leaves of a loud signal needs no fitting
             continue
-        low, high = _ARRIVAL
-        for k, other in enumerate(alone):
-            if k not in suspects and powers[k] > _CLEAR and other.arrival is not None:
-                low, high = (
-                    max(low, other.arrival - travel[index, k]),
-                    min(high, other.arrival + travel[index, k]),
-                )
-        window = (low, high) if low < high else _ARRIVAL
-        fits[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
+        quiet = [(alone[k].excerpt, travel[index, k]) for k in range(len(streams)) if k not in suspects]
+        window = _allowed(quiet)
+        fits[index], *rivals[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
 
     powers = [_signal_power(stream, fit, waveform) for stream, fit in zip(streams, fits, strict=True)]
     if sum(powers) < _CLEAR + _NOISE * len(streams):
@@ -95,11 +92,32 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
                 near = bool((np.abs(fit.wavelets[taken, 0]) < _GAP).any())
                 found[stream.name] = Removal(
                     _strain_of(fit, taken, stream),
-                    _kept(fit, taken),
+                    _kept(fit, taken, rivals[index]),
                     glitches,
                     near and sum(powers) < _FAINT_POWER,
                 )
     return found
+
+
+def _allowed(others: Sequence[tuple[Excerpt, float]]) -> tuple[float, float]:
+    """The arrival times that other detectors allow. Each comes with the seconds that light takes to it."""
+    times = np.linspace(*_ARRIVAL, 141)
+    support = np.zeros(len(times))
+    for excerpt, seconds in others:
+        own, series = excerpt.correlation(excerpt.data * excerpt.template.conj(), _ARRIVAL)
+        support += (np.abs(series) ** 2 * (np.abs(times[:, None] - own) < seconds)).max(axis=1)
+    first, last = times[support >= support.max() - _UNLIKELY][[0, -1]].tolist()
+    return first, last
+
+
+def _decided(fit: JointFit, rival: JointFit) -> float:
+    """The weight at which the cleaned data prefer this fit's signal to a rival's as much as the fits do.
+
+    Once the wavelets are gone, the data hold this signal and no trace of the other. A rival with no clear
+    signal has a wavelet just where one was due, and so pays for a first wavelet.
+    """
+    lead = max(rival.cost - fit.cost, 2) + (FIRST - FURTHER) * (rival.gains[-1] < _CLEAR)
+    return lead / apart if (apart := fit.apart(rival)) > FURTHER else 1.0
 
 
 def _leftover(alone: JointFit, first: JointFit) -> float:
@@ -128,11 +146,11 @@ def _strain_of(fit: JointFit, which: Integers, stream: Stream) -> Complexes:
     )
 
 
-def _kept(fit: JointFit, which: Integers) -> float:
+def _kept(fit: JointFit, which: Integers, rivals: Sequence[JointFit]) -> float:
     """The least that the wavelets leave of any change in the signal's amplitude, phase or time.
 
     Their own amplitudes, times and frequencies are as uncertain as the noise makes them, and that much of the
-    signal is unknown.
+    signal is unknown. It is less still if a rival fit puts the signal elsewhere.
     """
     if not len(which):
         return 1.0
@@ -141,7 +159,9 @@ def _kept(fit: JointFit, which: Integers) -> float:
     ).Q
     loose = np.vstack([fit.basis[which], fit.basis[which] * fit.excerpt.frequencies])
     hidden = np.linalg.norm(signal.conj().T @ np.linalg.qr(loose.T).Q, 2) ** 2
-    return max(1 - float(hidden) * min(fit.excerpt.share, 1), 0.01)
+    kept = 1 - float(hidden) * min(fit.excerpt.share, 1)
+    contested = (_decided(fit, each) for each in rivals if kept < _UNTOUCHED)
+    return max(min([kept, *contested]), _LEAST_KEPT)
 
 
 def _signal_power(stream: Stream, fit: JointFit, waveform: Complexes) -> float:
@@ -178,7 +198,7 @@ def _seen(fit: JointFit, part: Integers, power: float, witnesses: list[_Witness]
 def _judged(fit: JointFit, part: Integers, power: float, witnesses: list[_Witness]) -> str:
     """What to do with these wavelets; nothing, if they may well be the signal's."""
     assert fit.arrival is not None
-    gain = replace(fit, wavelets=np.delete(fit.wavelets, part, axis=0)).misfit - fit.misfit
+    gain = fit.without(part).misfit - fit.misfit
     transient = fit.amplitudes[part] @ fit.basis[part]
     times, energy = _energy(fit, transient)
     centre, late = times[energy.argmax()], energy[times > fit.arrival + 0.05].sum() > 0.25
