@@ -47,6 +47,7 @@ class Target:
     log_prior: Reals = field(default_factory=lambda: np.zeros(1))
     # Where the spectrum varies, ln L without a signal over the evidence for noise alone: (realisation,)
     log_noise: Reals | None = None
+    rough_log_likelihood: Reals | None = None  # with `log_noise`; it only steers: (realisation,)
     time_shift: Reals | None = None  # geocent_time minus the time of the series: (realisation,), seconds
     # What each realisation fixes, as LAL's arguments at g = 0, with the inclination if orders is set.
     parameters: Mapping[str, Reals] = field(default_factory=dict)  # each is (realisation,)
@@ -71,8 +72,12 @@ class Target:
             first, weights = stencil(0, _FINER, count, np.arange(_FINER * (count - 1) + 1), self.spline)
             taps = series[:, :, first + np.arange(4)[:, None]]
             series = (taps * weights[..., None].astype(np.float32)).sum(axis=2)
-        single = replace(self, log_prior=np.zeros(1), log_noise=None, time_shift=None, mirrored=False)
-        return replace(single, series=series, gram=self.gram[row : row + 1], step=step, spline=None)
+        single = replace(
+            self, log_prior=np.zeros(1), log_noise=None, rough_log_likelihood=None, time_shift=None
+        )
+        return replace(
+            single, series=series, gram=self.gram[row : row + 1], step=step, spline=None, mirrored=False
+        )
 
     def rows(self, realisation: Integers) -> tuple[Integers, Integers]:
         """Each one's row of `series` and `gram`, and the sign that its hx has there."""

@@ -3,7 +3,9 @@
 import numpy as np
 
 from fastsky.core.notices import warn
+from fastsky.sampler.adapt import adapt
 from fastsky.sampler.chains import Chains, survey
+from fastsky.sampler.engine import Engine
 from fastsky.sampler.problem import Problem
 from fastsky.settings.prior import PriorSettings
 from fastsky.settings.sampler import SamplerSettings
@@ -51,7 +53,7 @@ def _of_best_fit(chains: Chains, prior: PriorSettings, settings: SamplerSettings
     alone = target.alone(
         (at := int(own.argmax())) >> target.mirrored
     )  # one detector cannot tell the images apart
-    incoherent = _incoherent(Problem.of(alone, prior), prior, settings)
+    incoherent = _incoherent(Problem.of(alone, prior, problem.table), prior, settings)
     # The target holds only the part of the time prior that the data allow.
     log_share = float(np.log(np.ptp(target.window) / np.ptp((target.plain or target).window)))
     return chains.tally.log_evidence + float(own[at]) + log_share, incoherent + len(
@@ -63,9 +65,8 @@ def _incoherent(problem: Problem, prior: PriorSettings, settings: SamplerSetting
     target = problem.target
     if target.count == 1 and not target.orders:
         return incoherent_log_evidence(problem)
-    return sum(
-        survey(target.only(d), prior, settings, 300).log_evidence for d in range(len(target.detectors))
-    )
+    parts = (Problem.of(target.only(d), prior, problem.table) for d in range(len(target.detectors)))
+    return sum(adapt(part, Engine.of(settings), 300)[1].log_evidence for part in parts)
 
 
 def incoherent_log_evidence(problem: Problem) -> float:

@@ -24,6 +24,7 @@ IMPOSSIBLE = -1e30  # as a log weight
 # Where realisations may peak apart, this share of each proposal follows the prior, which keeps the weight of
 # a far peak small. It changes only the efficiency.
 _BY_PRIOR = 0.15
+_BY_EARLIER_RUNS = 0.6  # and this share follows their rough weights, which a short pilot cannot match
 # From this SNR on, it pays to aim the tries at the peak of all the harmonics. That too changes only the
 # efficiency.
 _LOUD = 50.0
@@ -62,7 +63,11 @@ class Job:
         )
         # Realisations are often drawn near the likelihood's peak, so their prior weights are tempered too.
         log_prior = beta * (problem.log_prior - problem.log_prior.max())
-        belief = (1 - spare) * proposal.realisation_belief + spare * normalised(log_prior)
+        belief, target = proposal.realisation_belief, problem.target
+        if target.rough_log_likelihood is not None:
+            known = normalised(beta * (target.log_prior + target.rough_log_likelihood))
+            belief = (1 - _BY_EARLIER_RUNS) * belief + _BY_EARLIER_RUNS * known
+        belief = (1 - spare) * belief + spare * normalised(log_prior)
         realisation = Categorical.of(belief, log_prior, slots_each=16)
         return cls(problem, proposal, beta, log_scale, sky, time, realisation, cells)
 

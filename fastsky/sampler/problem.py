@@ -38,7 +38,8 @@ class Problem:
     lags: Reals  # how much later than the others each realisation puts that time: (realisation,)
 
     @classmethod
-    def of(cls, target: Target, settings: PriorSettings) -> Self:
+    def of(cls, target: Target, settings: PriorSettings, table: DistanceTable | None = None) -> Self:
+        """`table` is that of a larger problem, of which this is a part."""
         harmonics = len(target.orders)
         if target.orders not in ((2,), tuple(range(1, harmonics + 1))) or target.orders == (1,):
             raise ValueError(f"the kernel cannot take the harmonics {target.orders}")
@@ -55,9 +56,9 @@ class Problem:
         # No response exceeds 1, and the harmonics add in amplitude at most.
         sigma = np.sqrt(np.einsum("rdkk->rdk", gram).real).sum(axis=2)
         amplitude, free_phase = float(np.linalg.norm(sigma, axis=1).max()), harmonics <= 1
-        if target.plain is None and target.count == 1:
+        if table is None and target.count == 1:
             table = DistanceTable.build(distance, rescale * (snr + 2), amplitude, free_phase)
-        else:
+        elif table is None:
             table = DistanceTable.shared(distance, rescale * (1.5 * snr + 4), amplitude, free_phase)
         return cls(
             target=target,

@@ -14,6 +14,7 @@ from fastsky.io.products.summary import terminal_lines
 from fastsky.observing.regions import Regions
 from fastsky.simulation.glitches import KINDS, Transient
 from fastsky.simulation.injection import simulate
+from fastsky.simulation.population import Population
 from fastsky.validation.bank import as_searched
 from fastsky.validation.scores import score
 from tests.helpers.conditioning import conditioned, filled, overlaps, with_template
@@ -111,6 +112,17 @@ def test_harmonics_and_precession_are_no_glitch(seed, snr):
     event, _ = simulate(true, ("H1", "L1", "V1"), snr=snr, seed=seed, rate=1024, inclination=1.3)
     data, _ = conditioned(replace(event, trigger=replace(event.trigger, template=as_searched(true))))
     assert not data.gates and "subtracted" not in [each.treatment for each in data.glitches]
+
+
+@pytest.mark.parametrize("index", [24, 46, 48, 63, 148])
+def test_wavelets_do_not_take_a_loud_signal_that_the_template_fits_poorly(index):
+    """Each of these takes so many wavelets that they could hold the whole signal."""
+    rng = np.random.default_rng([3, index])
+    true = Population((10, 60), (10, 60), approximant="IMRPhenomXPHM", isotropic_spin=0.99).draw(rng)
+    snr, network = 10 * 15 ** rng.random(), ("H1", "L1", "V1")[: 2 + index % 2]
+    event, _ = simulate(true, network, snr=snr, seed=int(rng.integers(2**31)))
+    data, _ = conditioned(replace(event, trigger=replace(event.trigger, template=as_searched(true))))
+    assert snr > 50 and not data.gates and "subtracted" not in [each.treatment for each in data.glitches]
 
 
 @pytest.mark.parametrize("late", [-0.6, 0.12])

@@ -19,6 +19,9 @@ _BESIDE = 0.2  # seconds
 _SCANNED = 0.7  # the scan finds at least this share of what a refined wavelet adds
 _FEW, _MOST = 5, 28  # wavelets: most glitches take fewer than the first, and that of GW170817 takes about 20
 _FAINT = 20.0  # an SNR that few signals pass in one detector, so a wavelet below it may be the signal's
+_OVERWHELMS = (
+    10.0  # times a signal's SNR^2: three times the most that a template leaves of it (see subtract.py)
+)
 _STARTS = 3  # for a rich glitch: as many as fit into a second
 # From this SNR on, what the lines of the PSD spread of a glitch beyond the excerpt may stand out.
 _RINGS = 300.0
@@ -141,18 +144,21 @@ class JointFit:
         """Without the wavelets that later ones, or the template, have made needless."""
         fit = self
         while len(gains := fit.gains[: len(fit.wavelets)]) and gains.min() < FURTHER:
-            fit = fit.without(gains.argmin(keepdims=True)).refined(window, 3)
+            fit = fit.without(gains.argsort()[:1]).refined(window, 3)
         return fit
 
 
-def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:
-    """Fits from several starts, the best first. It is only `alone` if wavelets have nothing to add."""
+def fit_jointly(alone: JointFit, window: tuple[float, float], elsewhere: float) -> list[JointFit]:
+    """Fits from several starts, the best first. It is only `alone` if wavelets have nothing to add.
+
+    `elsewhere` is the signal's highest SNR^2 in another detector.
+    """
     if not len((first := alone.grown(window, _FEW)).wavelets):
         return [alone]
-    if len(first.wavelets) < _FEW:
+    if len(first.wavelets) < _FEW or alone.misfit - first.misfit < _OVERWHELMS * elsewhere:
         # The template may have settled on the glitch, so start again with a wavelet going first.
         second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window)
-        fits = [first, second.grown(window)]
+        fits = [first.grown(window) if len(first.wavelets) == _FEW else first, second.grown(window)]
     else:
         # The template could stand in for any part of so rich a glitch, and wavelets would settle round it.
         blind = replace(first, arrival=None).refined(window).grown(window)

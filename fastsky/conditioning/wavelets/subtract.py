@@ -71,9 +71,12 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
         seen, expected = _seen(first[index], np.array([0]), powers[index], witnesses(index, powers))
         if seen > max(expected / 3, 2 * _SEEN):  # what the template leaves of a loud signal needs no fitting
             continue
-        quiet = [(alone[k].excerpt, travel[index, k]) for k in range(len(streams)) if k not in suspects]
-        window = _allowed(quiet)
-        fits[index], *rivals[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
+        others = [k for k in range(len(streams)) if k != index]
+        # A detector vouches for the time if the template explains twice as much there as a wavelet adds.
+        steady = (k for k in others if alone[k].misfit - first[k].misfit < powers[k] / 2)
+        window = _allowed([(alone[k].excerpt, travel[index, k]) for k in steady])
+        start = JointFit.of_template(alone[index].excerpt, window)
+        fits[index], *rivals[index] = fit_jointly(start, window, max((powers[k] for k in others), default=0))
 
     powers = [_signal_power(stream, fit, waveform) for stream, fit in zip(streams, fits, strict=True)]
     if sum(powers) < _CLEAR + _NOISE * len(streams):
@@ -213,7 +216,8 @@ def _judged(fit: JointFit, part: Integers, power: float, witnesses: list[_Witnes
     # A template that fails in another detector too is poor, and may leave this much here.
     poor = not late and gain < _UNEVEN * max((other.leftover for other in witnesses), default=0)
     # Many wavelets can imitate the template, which then gains little though its amplitude is large.
-    too_much = gain > FIRST + _MOST * max(power, abs(fit.amplitudes[-1]) ** 2)
+    room = _MOST * max(power, abs(fit.amplitudes[-1]) ** 2)
+    too_much = gain > FIRST + max([room, *(other.power for other in witnesses)])
     if witnesses and not poor and (apart or refuted) and (too_much or _on_track(fit, transient, apart) < 0.5):
         return SUBTRACTED
     return LEFT_IN if gain > FIRST + 3 * _USUAL * power else ""

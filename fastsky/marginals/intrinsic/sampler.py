@@ -108,36 +108,45 @@ class Sampler:
                 self._follow_best()
             # The last round's yield says how many more it takes, but a proposal must earn a long round.
             rate = effective * weights[-count:].sum() / count
-            earned = len(weights) * (
-                1.5 if effective > 0.2 * len(weights) else 0.7 if effective > least / 5 else 0.15
+            earned = 1.5 if effective > 0.5 * len(weights) else 0.6 if effective > least / 5 else 0.15
+            needed = max(
+                1.25 * (wanted - effective) / max(rate, 1e-9), 0.7 * least if effective < wanted else least
             )
-            count = int(max(min(1.1 * (wanted - effective) / max(rate, 1e-9), earned), least))
+            count = int(min(needed, max(earned * len(weights), least)))
         if mend:
             self._mend_errors()
 
     def reweigh(self, tally: Tally) -> None:
         """Take the weights of a run on `target`, which are better than those of the short runs."""
-        own = tally.log_evidence + np.log(tally.realisation + 1e-300) - self.target().log_prior
+        own = tally.log_evidence + np.log(tally.realisation + 1e-300) - self._overlaps(0).log_prior
         self.draws.log_likelihood[self.pool.members], self.job = own.reshape(-1, self.images), None
 
-    def target(self, first: int = 0) -> Target:
-        """The realisations in the pool, from this slot on. All of their shares add up to one, on average."""
-        pool, draws, prior = self.pool, self.draws, self.setup.prior
-        members, slots = pool.members[first:], slice(first, len(pool.members))
-        index, log_noise = np.repeat(members, self.images), Curves.joined(self._curves).log_noise
-        values = np.repeat(prior.parameters(draws.points[members]), self.images, axis=0)
+    def target(self) -> Target:
+        """The realisations in the pool. Their shares of the prior add up to one, on average."""
+        members, prior = self.pool.members, self.setup.prior
+        values = np.repeat(prior.parameters(self.draws.points[members]), self.images, axis=0)
         if prior.view:
             values[1::2] = mirrored(values[1::2])
+        return replace(
+            self._overlaps(0),
+            parameters={name: values[:, k] for k, name in enumerate(COLUMNS) if name in prior.varied},
+            rough_log_likelihood=self.draws.log_likelihood[members].ravel(),
+        )
+
+    def _overlaps(self, first: int) -> Target:
+        """As much of that as it takes to weigh the draws in the pool, from this slot on."""
+        pool, draws = self.pool, self.draws
+        members, slots = pool.members[first:], slice(first, len(pool.members))
+        index, log_noise = np.repeat(members, self.images), Curves.joined(self._curves).log_noise
         log_shares = draws.log_shares[members] - pool.log_chance[slots, None]
         return replace(
             self._blank,
             series=pool.series[slots],
             gram=pool.gram[slots],
-            mirrored=bool(prior.view),
+            mirrored=self.images == 2,
             log_prior=self._blank.log_prior + log_shares.ravel(),
             log_noise=None if log_noise is None else log_noise[index],
             time_shift=draws.delays[index],
-            parameters={name: values[:, k] for k, name in enumerate(COLUMNS) if name in prior.varied},
         )
 
     def _next_proposal(self) -> Mixture:
@@ -191,7 +200,9 @@ class Sampler:
             setup.binning, parameters, curves, setup.curves, out, processes
         )
         draws.log_curves[index] = curves.log_weight
-        found, self.job = weigh(self.target(first), self.job, setup.settings, int(self.rng.integers(2**62)))
+        found, self.job = weigh(
+            self._overlaps(first), self.job, setup.settings, int(self.rng.integers(2**62))
+        )
         draws.log_likelihood[index] = found.reshape(-1, self.images)
 
     def _follow_best(self) -> None:
@@ -220,6 +231,6 @@ class Sampler:
         if weights[poor] @ np.minimum(draws.errors[poor] / TOLERANCE**2, 100) < 0.02:  # too few to show
             return
         log.info("Evaluating %d draws again", len(poor))
-        self._resolve(poor[np.argsort(-draws.errors[poor] * weights[poor])[:PILOT]], 0)
+        self._resolve(poor[np.argsort(-draws.errors[poor] * weights[poor])[: PILOT // 2]], 0)
         for first in range(0, len(poor), most := self.pool.spare):
             self._evaluate(poor[first : first + most])

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from fastsky.binaries.bounds import near_range, prior_for, stated_prior
-from fastsky.binaries.prior import BinaryPrior, masses_at
+from fastsky.binaries.prior import COSINE, BinaryPrior, masses_at
 from fastsky.binaries.reference import Reference
 from fastsky.binaries.relative_binning import RelativeBinning
 from fastsky.binaries.waveforms import SignalModel, with_row
@@ -34,6 +34,7 @@ PILOT = 32  # draws by which the frequency nodes are chosen
 _BROAD = 0.15  # of a faint signal's first draws come from all over the prior
 _CLOUD = 300  # points of the approximate posterior for each dimension, to which the first proposal is fitted
 _START_POWER = 0.7  # they follow the dominant mode's likelihood to this power
+_FACE_ON = 0.35  # a uniform cosine to this power is close to that of detected sources
 _PANEL_RATIO = 2.4  # before any is split
 _HEARD = 0.95  # of that cloud lies within the horizon that sets the default distance limit
 
@@ -76,6 +77,8 @@ class Setup:
         model, tides = choose_model(model, data, masses_at(binaries[:, 0], binaries[:, 1]), settings)
         prior = replace(prior, tides=tides)
         points = prior.points_at(binaries, slow, rng)
+        if prior.view:
+            points[:, COSINE] **= _FACE_ON
         points = points[np.isfinite(prior.log_density(points))]
         points = points if len(points) > _CLOUD / 3 else prior.broad_draws(_CLOUD, rng)
         proposal = Mixture.fit(prior, points, np.zeros(len(points)), rng, _BROAD * (fit.snr < FAINT))
