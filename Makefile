@@ -41,6 +41,9 @@ validate: $(USER_ENV)  ## Run an injection campaign and its P-P test
 benchmark: $(USER_ENV)  ## Time, memory and accuracy beside BAYESTAR
 	$(BIN)/python -m benchmarks.speed.run $(ARGS)
 
+release-study: $(USER_ENV)  ## Time and depth beside the last release
+	$(BIN)/python -m benchmarks.speed.release $(ARGS)
+
 accuracy: $(USER_ENV)  ## Hold the maps against exact ones
 	$(BIN)/python -m benchmarks.correctness.accuracy $(ARGS)
 

@@ -68,7 +68,8 @@ def main() -> None:
         "Median s",
         "Speed-up, 3 detectors",
     )
-    heading("All events", "Map", *columns, "Most MB")
+    heading("All events", "Map", *columns, "Slowest event, against BAYESTAR's median", "Most MB")
+    usual = median(runs["BAYESTAR"]["seconds"] for runs in results)
     for name in results[0]:
         own = {key: [runs[name].get(key) for runs in results] for key in results[0]["plain"]}
         triple = [runs for runs in results if runs[name]["detectors"] == 3]
@@ -77,7 +78,7 @@ def main() -> None:
             f"{geometric_mean(own['searched']):.3f}", sum(map(bool, own["warnings"])),
             f"{median(own['seconds']):.2f}",
             f"{median(runs['BAYESTAR']['seconds'] / runs[name]['seconds'] for runs in triple):.1f}",
-            f"{max(own['megabytes']):.0f}",
+            f"{usual / max(own['seconds']):.1f}", f"{max(own['megabytes']):.0f}",
         )  # fmt: skip
 
 

@@ -173,6 +173,17 @@ def threads(work: Path) -> None:
             row(f"{samples:,}", f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", f"{2 * one / together:.2f}")
 
 
+def full_threads(work: Path) -> None:
+    heading(f"full, on {EVENT}", "Whole process on one thread, s", "On two, s", "Ratio")
+    arguments = work / "threads.fits", case_files(EVENT)[0], *data_flags(EVENT), "--config=full"
+    runs = [
+        [localize(*arguments, f"--threads={count}", repeats=1)[0].seconds for count in (1, 2)]
+        for _ in range(3)
+    ]
+    one, two = map(statistics.median, zip(*runs, strict=True))
+    row(f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
+
+
 def stages(summaries: dict[str, dict]) -> None:
     names = ("read", "precompute", "sample", "map")
     heading("Stages, in ms", "Case", *names)
@@ -225,6 +236,7 @@ def main() -> None:
         resident(work, peers)
         models(work, peers[EVENT])
         threads(work)
+        full_threads(work)
         stages(summaries)
         accuracy(work)
         if arguments.sealgw:

@@ -164,6 +164,20 @@ def test_a_search_delivers_a_bank_template_and_an_estimated_spectrum(tmp_path):
     assert 0.15 < ratio.std() < 0.35
 
 
+def test_a_campaign_draws_tides_and_tests_them(tmp_path):
+    population = (
+        "mass1 = [1.2, 1.7]\nmass2 = [1.2, 1.7]\nlambda1 = [100, 900]\nlambda2 = [100, 900]\nf_low = 120"
+    )
+    analysis = 'config = "online"\nparameters = true\nsettings.model.marginalize = ["tides"]'
+    config = "seed = 1\nevents = 2\neffective_samples = 5000\n"
+    config += f"[population]\n{population}\n[analyses.tides]\n{analysis}"
+    assert validate(tmp_path, config) == 0
+    true = campaign_jobs(load_campaign(tmp_path / "quick.toml"))[0].payload.event()[1].template
+    assert 100 < true.lambda1 < 900 and true.waveform == "IMRPhenomXAS_NRTidalv2"
+    assert [0 <= float(row["rank_lambda_tilde"]) < 0.9 for row in table(tmp_path)] == [True, True]
+    assert "lambda_tilde" in (tmp_path / "out" / "quick.json").read_text()
+
+
 def test_injections_into_a_recording_keep_clear_of_its_event(shared):
     background, rng = RecordedBackground.read(shared / "cases" / "GW150914"), np.random.default_rng(3)
     real = background.event
