@@ -6,6 +6,7 @@
     unfitted              the same with `online`, but with conditioning.fit_glitches = false
     bayestar              BAYESTAR on the first of the same events
     real                  the L1 glitch of GW170817, moved onto ten other real events, with `online`
+    moved                 the same glitch, moved onto the simulated signals
     cost                  the time that wavelets add to a whole plain run. Use an idle machine.
     clean                 how often anything is removed from Gaussian noise, beside precessing signals
 
@@ -16,6 +17,7 @@ changed.
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cache, partial
@@ -105,20 +107,29 @@ def real_glitch(times: np.ndarray, rate: float) -> np.ndarray:
     return samples.take(index, mode="clip") * np.sin(np.pi / 2 * np.clip(2 - 20 * np.abs(times), 0, 1)) ** 2
 
 
-def with_real_glitch(rng: np.random.Generator, index: int) -> tuple[Event, Event, dict]:
-    """The catalogue's events in turn, with the glitch as near to the merger as the simulated ones."""
-    require_data()
-    name = sorted(path.parent.name for path in DATA.glob("catalogue/*/L1-psd.txt"))[index]
-    event, offset = read_event(*case_files(name, "catalogue")), Glitches().draw(("L1",), rng).time
-    strain = event.strain["L1"]
+def transplanted(name: str, event: Event, rng: np.random.Generator) -> tuple[Event, Event, dict]:
+    """The event without and with the glitch, which lies as near to the merger as the simulated ones do."""
+    offset, strain = Glitches().draw(("L1",), rng).time, event.strain["L1"]
     times = (strain.start_ns - event.trigger.gps_ns) / 1e9 + np.arange(len(strain.samples)) / strain.rate
     strain = replace(strain, samples=strain.samples + real_glitch(times - offset, strain.rate))
     facts = {"event": name, "detectors": " ".join(event.strain), "time": offset}
     return event, replace(event, strain={**event.strain, "L1": strain}), facts
 
 
-def real_event(rng: np.random.Generator, index: int) -> dict:
-    event, spoilt, facts = with_real_glitch(rng, index)
+def with_real_glitch(rng: np.random.Generator, index: int) -> tuple[Event, Event, dict]:
+    require_data()
+    name = sorted(path.parent.name for path in DATA.glob("catalogue/*/L1-psd.txt"))[index]
+    return transplanted(name, read_event(*case_files(name, "catalogue")), rng)
+
+
+def with_moved_glitch(rng: np.random.Generator, index: int) -> tuple[Event, Event, dict]:
+    require_data()
+    event, _, truth, _ = drawn(rng, index)
+    return transplanted(f"{truth.template.mass1:.0f} + {truth.template.mass2:.0f}", event, rng)
+
+
+def real_event(make: Callable, rng: np.random.Generator, index: int) -> dict:
+    event, spoilt, facts = make(rng, index)
     try:
         found = run(spoilt, "online")
     except InputError:
@@ -232,7 +243,8 @@ STUDIES: dict[str, Study] = {
     "full": (partial(glitchy_event, "full", True), partial(glitchy, "full"), 60),
     "unfitted": (partial(glitchy_event, "online", False), partial(glitchy, "unfitted"), 60),
     "bayestar": (bayestar_event, partial(glitchy, "BAYESTAR"), 30),
-    "real": (real_event, real, 10),
+    "real": (partial(real_event, with_real_glitch), real, 10),
+    "moved": (partial(real_event, with_moved_glitch), real, 30),
     "cost": (cost_event, cost, 40),
     "clean": (clean_event, clean, 600),
 }

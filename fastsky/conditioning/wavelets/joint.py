@@ -1,6 +1,7 @@
 """A least-squares fit of the template and some wavelets together, so that neither robs the other."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -17,14 +18,12 @@ from fastsky.core.records import record
 FIRST, FURTHER = 38.0, 16.0
 _BESIDE = 0.2  # seconds
 _SCANNED = 0.7  # the scan finds at least this share of what a refined wavelet adds
-_FEW, _MOST = 5, 28  # wavelets: most glitches take fewer than the first, and that of GW170817 takes about 20
+_MOST = 24  # wavelets
 _FAINT = 20.0  # an SNR that few signals pass in one detector, so a wavelet below it may be the signal's
-_OVERWHELMS = (
-    10.0  # times a signal's SNR^2: three times the most that a template leaves of it (see subtract.py)
-)
-_STARTS = 3  # for a rich glitch: as many as fit into a second
-# From this SNR on, what the lines of the PSD spread of a glitch beyond the excerpt may stand out.
-_RINGS = 300.0
+_TOUCHES = 0.1  # the overlap of a wavelet with the template below which it hides under 1% of it
+# A glitch that is so loud, and takes so many wavelets, has parts that the template fits better than it fits
+# the signal. In `glitch_study.py real`, such fits were right only where they kept this share of the signal.
+_ERRATIC_SNR, _ERRATIC_COUNT, _APART = 150.0, 4, 0.9
 
 
 @record
@@ -79,6 +78,17 @@ class JointFit:
             np.linalg.norm(self.amplitudes[-1] * self.basis[-1] - other.amplitudes[-1] * other.basis[-1]) ** 2
         )
 
+    def kept(self, which: Integers) -> float:
+        """The least that these wavelets leave of any change in the signal's amplitude, phase or time.
+
+        Their own amplitudes, times and frequencies are as uncertain as the noise makes them, and that much of
+        the signal is unknown.
+        """
+        frequencies = self.excerpt.frequencies
+        signal = np.linalg.qr((self.basis[-1] * np.array([frequencies**0, frequencies])).T).Q
+        loose = np.linalg.qr(np.vstack([self.basis[which], self.basis[which] * frequencies]).T).Q
+        return 1 - float(np.linalg.norm(signal.conj().T @ loose, 2)) ** 2 * min(self.excerpt.share, 1)
+
     def without(self, which: Integers) -> Self:
         return replace(self, wavelets=np.delete(self.wavelets, which, axis=0))
 
@@ -132,9 +142,10 @@ class JointFit:
             needed = FURTHER if (np.abs(fit.wavelets[:, 0] - wavelet[0]) < _BESIDE).any() else FIRST
             if power < _SCANNED * needed:
                 break
-            more = replace(fit, wavelets=np.vstack([fit.wavelets, wavelet])).refined(window)
-            if fit.arrival is not None:
-                more = min(more, more.placed(window).refined(window, 2), key=lambda each: each.misfit)
+            steps = 6 if len(fit.wavelets) < 8 else 3  # so many are refined again with each newcomer
+            more = replace(fit, wavelets=np.vstack([fit.wavelets, wavelet])).refined(window, steps)
+            if fit.arrival is not None and (moved := more.placed(window)).apart(more) > 1:
+                more = min(more, moved.refined(window, 2), key=lambda each: each.misfit)
             if fit.misfit - more.misfit < needed:
                 break
             fit = more
@@ -148,32 +159,31 @@ class JointFit:
         return fit
 
 
-def fit_jointly(alone: JointFit, window: tuple[float, float], elsewhere: float) -> list[JointFit]:
-    """Fits from several starts, the best first. It is only `alone` if wavelets have nothing to add.
-
-    `elsewhere` is the signal's highest SNR^2 in another detector.
-    """
-    if not len((first := alone.grown(window, _FEW)).wavelets):
+def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:
+    """Fits from several starts, the best first. It is only `alone` if wavelets are of no use."""
+    if not (count := len((first := alone.grown(window)).wavelets)):
         return [alone]
-    if len(first.wavelets) < _FEW or alone.misfit - first.misfit < _OVERWHELMS * elsewhere:
-        # The template may have settled on the glitch, so start again with a wavelet going first.
-        second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window)
-        fits = [first.grown(window) if len(first.wavelets) == _FEW else first, second.grown(window)]
-    else:
-        # The template could stand in for any part of so rich a glitch, and wavelets would settle round it.
-        blind = replace(first, arrival=None).refined(window).grown(window)
-        if len(blind.wavelets) == _MOST and alone.misfit - blind.misfit > _RINGS**2:
-            return [alone]  # this is beyond wavelets, and is left for inpainting
-        fits = [each.refined(window).grown(window) for each in _exchanges(blind, window)]
-    return sorted((fit.pruned(window) for fit in fits), key=lambda fit: fit.cost)
+    loud = np.linalg.norm(first.amplitudes[:-1] @ first.basis[:-1]) > _ERRATIC_SNR
+    if loud and (count == _MOST or (count > _ERRATIC_COUNT and first.kept(np.arange(count)) < _APART)):
+        return [alone]  # this is left for inpainting
+    # The template may have settled on the glitch, so start again with a wavelet going first.
+    second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window).grown(window)
+    fits = [first.pruned(window), second.pruned(window)]
+    return sorted([*fits, *_shifted(min(fits, key=_cost), window)], key=_cost)
 
 
-def _exchanges(blind: JointFit, window: tuple[float, float]) -> list[JointFit]:
-    """Places for the template: in the stead of all the faint wavelets, of one of them, or of none."""
-    faint = np.flatnonzero(np.abs(blind.amplitudes) < _FAINT)
-    tries = (blind.without(which).placed(window) for which in (faint[:0], *faint[:, None]))
-    chosen = [blind.without(faint).placed(window)]
-    for fit in sorted(tries, key=lambda each: each.cost):
-        if len(chosen) < _STARTS and all(fit.apart(other) > FURTHER for other in chosen):
-            chosen.append(fit)
-    return chosen
+def _cost(fit: JointFit) -> float:
+    return fit.cost
+
+
+def _shifted(fit: JointFit, window: tuple[float, float]) -> Iterator[JointFit]:
+    """Fits with the template a little earlier and later. A faint wavelet can make up for a wrong time."""
+    assert fit.arrival is not None
+    overlaps = np.abs(fit.basis[:-1] @ fit.basis[-1].conj())
+    if not len(helpers := np.flatnonzero((overlaps > _TOUCHES) & (np.abs(fit.amplitudes[:-1]) < _FAINT))):
+        return
+    bandwidth = math.sqrt(np.cov(fit.excerpt.frequencies, aweights=np.abs(fit.basis[-1]) ** 2))
+    for time in fit.arrival + np.array([-1, 1]) / (4 * bandwidth):  # where its SNR has fallen by about half
+        if window[0] < time < window[1]:
+            held = replace(fit.without(helpers), arrival=time).refined((time, time), 3).grown((time, time))
+            yield held.refined(window).pruned(window)

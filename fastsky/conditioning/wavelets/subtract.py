@@ -18,6 +18,9 @@ _ARRIVAL = (-0.07, 0.07)  # seconds from the trigger: the time prior, and light'
 _CLEAR = 30.0  # SNR^2 at which a detector's peak is the signal's: noise passes it in 1 such window of 100,000
 _NOISE = 7.0  # the mean of the highest SNR^2 that noise gives there
 _UNLIKELY = 16.0  # in SNR^2: noise beats the signal's own time by this much in under 1% of such windows
+# A rival that is this far behind has under 1% of the weight. Each wavelet adds some doubt: the costs of two
+# fits with the same signal differ by about that much, in `glitch_study.py real`.
+_BEATEN, _DOUBT = 10.0, 1.5
 _UNTOUCHED = 0.8  # no signal that kept more was misplaced, in `glitch_study.py real` with seeds 11 and 12
 _LEAST_KEPT = 0.001
 _GAP = 0.25  # seconds between wavelets that belong to different glitches
@@ -47,6 +50,7 @@ class _Witness:
     fit: JointFit  # of the template alone
     seconds: float  # that light takes to reach it
     power: float  # the signal's SNR^2 there
+    implied: float  # what that would be here, but for the antenna patterns
     leftover: float  # SNR^2 that the template leaves along its own track there
 
 
@@ -59,24 +63,28 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
     if not (suspects := [index for index, fit in enumerate(first) if len(fit.wavelets)]):
         return {}
     travel, fits = light_travel_times(tuple(stream.name for stream in streams)) + 0.003, list(alone)
+    reach = [stream.power(waveform) or 1.0 for stream in streams]
     rivals: dict[int, list[JointFit]] = {}
     leftovers = [_leftover(before, after) for before, after in zip(alone, first, strict=True)]
 
     def witnesses(index: int, powers: Sequence[float]) -> list[_Witness]:
         others = (k for k in range(len(streams)) if k != index)
-        return [_Witness(alone[k], travel[index, k], powers[k], leftovers[k]) for k in others]
+        return [
+            _Witness(alone[k], travel[index, k], powers[k], powers[k] * reach[index] / reach[k], leftovers[k])
+            for k in others
+        ]
 
     powers = [float(fit.gains[-1]) for fit in first]
     for index in suspects:
         seen, expected = _seen(first[index], np.array([0]), powers[index], witnesses(index, powers))
         if seen > max(expected / 3, 2 * _SEEN):  # what the template leaves of a loud signal needs no fitting
             continue
-        others = [k for k in range(len(streams)) if k != index]
+        others = (k for k in range(len(streams)) if k != index)
         # A detector vouches for the time if the template explains twice as much there as a wavelet adds.
         steady = (k for k in others if alone[k].misfit - first[k].misfit < powers[k] / 2)
         window = _allowed([(alone[k].excerpt, travel[index, k]) for k in steady])
         start = JointFit.of_template(alone[index].excerpt, window)
-        fits[index], *rivals[index] = fit_jointly(start, window, max((powers[k] for k in others), default=0))
+        fits[index], *rivals[index] = fit_jointly(start, window)
 
     powers = [_signal_power(stream, fit, waveform) for stream, fit in zip(streams, fits, strict=True)]
     if sum(powers) < _CLEAR + _NOISE * len(streams):
@@ -120,7 +128,8 @@ def _decided(fit: JointFit, rival: JointFit) -> float:
     signal has a wavelet just where one was due, and so pays for a first wavelet.
     """
     lead = max(rival.cost - fit.cost, 2) + (FIRST - FURTHER) * (rival.gains[-1] < _CLEAR)
-    return lead / apart if (apart := fit.apart(rival)) > FURTHER else 1.0
+    beaten, apart = lead > _BEATEN + _DOUBT * len(fit.wavelets), fit.apart(rival)
+    return 1.0 if beaten or apart < FURTHER else lead / apart
 
 
 def _leftover(alone: JointFit, first: JointFit) -> float:
@@ -150,19 +159,8 @@ def _strain_of(fit: JointFit, which: Integers, stream: Stream) -> Complexes:
 
 
 def _kept(fit: JointFit, which: Integers, rivals: Sequence[JointFit]) -> float:
-    """The least that the wavelets leave of any change in the signal's amplitude, phase or time.
-
-    Their own amplitudes, times and frequencies are as uncertain as the noise makes them, and that much of the
-    signal is unknown. It is less still if a rival fit puts the signal elsewhere.
-    """
-    if not len(which):
-        return 1.0
-    signal = np.linalg.qr(
-        (fit.basis[-1] * np.array([fit.excerpt.frequencies**0, fit.excerpt.frequencies])).T
-    ).Q
-    loose = np.vstack([fit.basis[which], fit.basis[which] * fit.excerpt.frequencies])
-    hidden = np.linalg.norm(signal.conj().T @ np.linalg.qr(loose.T).Q, 2) ** 2
-    kept = 1 - float(hidden) * min(fit.excerpt.share, 1)
+    """What the wavelets leave of the signal, or less if a rival fit puts the signal elsewhere."""
+    kept = fit.kept(which) if len(which) else 1.0
     contested = (_decided(fit, each) for each in rivals if kept < _UNTOUCHED)
     return max(min([kept, *contested]), _LEAST_KEPT)
 
@@ -217,7 +215,7 @@ def _judged(fit: JointFit, part: Integers, power: float, witnesses: list[_Witnes
     poor = not late and gain < _UNEVEN * max((other.leftover for other in witnesses), default=0)
     # Many wavelets can imitate the template, which then gains little though its amplitude is large.
     room = _MOST * max(power, abs(fit.amplitudes[-1]) ** 2)
-    too_much = gain > FIRST + max([room, *(other.power for other in witnesses)])
+    too_much = gain > FIRST + max([room, *(other.implied for other in witnesses)])
     if witnesses and not poor and (apart or refuted) and (too_much or _on_track(fit, transient, apart) < 0.5):
         return SUBTRACTED
     return LEFT_IN if gain > FIRST + 3 * _USUAL * power else ""

@@ -34,6 +34,7 @@ _SHRINKAGE = 8.0  # effective points' worth of the components' mean covariance i
 _ITERATIONS = 10
 _POWER = 0.75  # each component follows the likelihood to this power, so that its tails are the heavier
 _WINGS = ((0.1, 0.5), (0.03, 0.15))  # the share and the power of each component that spans the whole cloud
+_FAR_WING = (1.5, 0.05)  # one more, to explore for peaks that the search ranked too low
 _LEAST_BROAD = 0.02
 _HEAVY, _MOST_HEAVY = 0.008, 6  # a point with this share of the weight gets its own component
 FIT_TO = 16  # effective points for each dimension, to which the weights are tempered
@@ -119,6 +120,7 @@ class Mixture:
         log_weights: Reals,
         rng: np.random.Generator,
         broad: float = 0.0,
+        explore: bool = False,
     ) -> Self:
         """By expectation maximisation, with as many components as the weights can support.
 
@@ -153,7 +155,7 @@ class Mixture:
             covariances = (effective * scatter + _SHRINKAGE * usual) / (effective * shares + _SHRINKAGE)[
                 :, None, None
             ]
-        wings, powers = np.transpose(_WINGS)
+        wings, powers = np.transpose((*_WINGS, *[_FAR_WING] * explore))
         scale = (1 - max(broad, _LEAST_BROAD)) / (1 + wings.sum() + lone_shares.sum())
         return cls(
             chart,

@@ -88,7 +88,9 @@ class Sampler:
     def draw_until(self, wanted: float, budget: int, mend: bool = True) -> None:
         """Add rounds until this many draws count and the best has stopped rising, or until the budget."""
         least, best = _ROUND * self.setup.prior.dimensions, self.draws.log_likelihood.max(initial=-math.inf)
-        count = least if self._proposals else int(np.clip(0.7 * wanted, least, 640))
+        count = (
+            least if self._proposals else max(int(np.clip(0.7 * wanted, least, 640)), self.setup.first_round)
+        )
         while (room := min(budget - len(self.draws.points), self.pool.spare)) > 0:
             self._round(self._next_proposal(), count := min(count, room))
             weights, effective, top = (

@@ -32,6 +32,8 @@ from fastsky.waveforms.generate import aligned
 
 PILOT = 32  # draws by which the frequency nodes are chosen
 _BROAD = 0.15  # of a faint signal's first draws come from all over the prior
+# With so many, the far wing meets 19 in 20 peaks that fill 0.5% of it. `sampler_study.py faint` had one.
+_EXPLORING = 1200
 _CLOUD = 300  # points of the approximate posterior for each dimension, to which the first proposal is fitted
 _START_POWER = 0.7  # they follow the dominant mode's likelihood to this power
 _FACE_ON = 0.35  # a uniform cosine to this power is close to that of detected sources
@@ -47,6 +49,7 @@ class Setup:
     binning: RelativeBinning
     curves: CurveFit
     proposal: Mixture  # the first
+    first_round: int  # draws, at the least
     horizon: float  # as a Target's
     settings: Settings
 
@@ -81,11 +84,12 @@ class Setup:
             points[:, COSINE] **= _FACE_ON
         points = points[np.isfinite(prior.log_density(points))]
         points = points if len(points) > _CLOUD / 3 else prior.broad_draws(_CLOUD, rng)
-        proposal = Mixture.fit(prior, points, np.zeros(len(points)), rng, _BROAD * (fit.snr < FAINT))
+        faint = fit.snr < FAINT
+        proposal = Mixture.fit(prior, points, np.zeros(len(points)), rng, _BROAD * faint, explore=faint)
 
         pilot = prior.parameters(points[np.linspace(0, len(points) - 1, PILOT).astype(int)])
         binning = _binning(data, reference, model, curves, pilot, rescale)
-        return cls(prior, binning, curves, proposal, _horizon(fit, pilot), settings)
+        return cls(prior, binning, curves, proposal, _EXPLORING * faint, _horizon(fit, pilot), settings)
 
     def around(self, pilot: Reals) -> Self:
         """With the first of these rows of `prior.COLUMNS` as the reference, and nodes that suit them all."""
