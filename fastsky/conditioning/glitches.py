@@ -25,7 +25,9 @@ _MOST_LOST = 0.6  # of the template's squared SNR in a detector
 _ARRIVALS = (-0.03, 0.0, 0.03)  # seconds from the trigger
 # L1's response is this many times H1's for 0.01% of the sources that the two detect, and V1's for 0.4%.
 _UNEVEN = 10.0
+_AT_MOST = 4.0  # the same bound, less the margins that `_signal_allowance` and a scan add to it
 _NOISE_SNR = 3.0  # by which noise may have lowered a witness's SNR
+_HIDDEN = 15.0  # the SNR of a signal that a scan may miss, as it spreads over several cells and filters
 _SLACK = 8  # cells by which a real signal may run ahead of its template, or behind
 
 
@@ -97,6 +99,12 @@ class Gated:
         return self.of(self.raw.holding(self.raw.strain - strain), self.stream.holes, self.glitches)
 
 
+def overwhelmed(one: Gated, streams: Sequence[Gated]) -> bool:
+    """Whether it holds a transient that so dwarfs whatever the others hold that it cannot be a signal."""
+    own, *others = (each.scan.snr[each.scan.untapered].max(initial=0) for each in (one, *streams))
+    return len(others) > 1 and own > _UNEVEN * max(sorted(others)[-2], _HIDDEN)
+
+
 def as_gates(
     stream: Stream, manual: Sequence[Hole], glitches: Mapping[Hole, float], gps_ns: int
 ) -> list[Gate]:
@@ -117,11 +125,10 @@ def _signal_allowance(stream: Stream, search: Search, witnesses: Sequence[Stream
     fit, waveform = stream.best_fit(search.waveform), search.waveform
     if witnesses:  # the template also fits a loud glitch, but then at an amplitude that they rule out
         seen = (
-            (other.power(other.best_fit(waveform)) ** 0.5 + _NOISE_SNR)
-            / (other.power(waveform) or 1.0) ** 0.5
+            (other.power(other.best_fit(waveform)) ** 0.5 + _NOISE_SNR) / (other.power(waveform) or 1) ** 0.5
             for other in witnesses
         )
-        fit *= min(_UNEVEN * max(seen) * (stream.power(waveform) / (stream.power(fit) or 1.0)) ** 0.5, 1.0)
+        fit *= min(_AT_MOST * max(seen) * (stream.power(waveform) / (stream.power(fit) or 1.0)) ** 0.5, 1.0)
     model, snr = Scan.of(stream.holding(fit)), stream.power(fit) ** 0.5
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(model.snr, _SLACK), 2 * _SLACK + 1)
     # Harmonics that the template lacks are faint and come early; a merger that it lacks can hold everything.

@@ -97,6 +97,13 @@ def test_a_loud_rich_glitch_on_the_merger_widens_the_map_and_does_not_move_it(ev
     assert found.glitches or found.detectors == ("H1",)
 
 
+@pytest.mark.parametrize("time", [-0.2, -0.15, 0.15])
+def test_a_glitch_beyond_wavelets_neither_draws_the_time_nor_refutes_the_other_detector(event, time):
+    data = conditioned(spoiled(event, *rich(time, 3000)))[0]
+    assert data.gps_ns == event.trigger.gps_ns and "H1" not in [each.detector for each in data.glitches]
+    assert np.abs(overlaps(data).snr_series[0]).max() == pytest.approx(12.5, abs=1)
+
+
 def test_one_detector_cannot_tell_and_says_so(event):
     data, warnings = conditioned(
         spoiled(replace(event, strain={"L1": event.strain["L1"]}), "L1:blip:-0.05:25")

@@ -160,12 +160,12 @@ class JointFit:
 
 
 def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:
-    """Fits from several starts, the best first. It is only `alone` if wavelets are of no use."""
+    """Fits from several starts, the best first. There is none for a glitch that is beyond wavelets."""
     if not (count := len((first := alone.grown(window)).wavelets)):
         return [alone]
     loud = np.linalg.norm(first.amplitudes[:-1] @ first.basis[:-1]) > _ERRATIC_SNR
     if loud and (count == _MOST or (count > _ERRATIC_COUNT and first.kept(np.arange(count)) < _APART)):
-        return [alone]  # this is left for inpainting
+        return []
     # The template may have settled on the glitch, so start again with a wavelet going first.
     second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window).grown(window)
     fits = [first.pruned(window), second.pruned(window)]

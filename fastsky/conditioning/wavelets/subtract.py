@@ -62,52 +62,53 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
     first = [fit.grown(_ARRIVAL, 1) for fit in alone]
     if not (suspects := [index for index, fit in enumerate(first) if len(fit.wavelets)]):
         return {}
-    travel, fits = light_travel_times(tuple(stream.name for stream in streams)) + 0.003, list(alone)
+    travel = light_travel_times(tuple(stream.name for stream in streams)) + 0.003
     reach = [stream.power(waveform) or 1.0 for stream in streams]
-    rivals: dict[int, list[JointFit]] = {}
     leftovers = [_leftover(before, after) for before, after in zip(alone, first, strict=True)]
+    # Each detector's fits, the best first. One whose glitch is beyond wavelets drops out, and is no witness.
+    fits = {index: [fit] for index, fit in enumerate(alone)}
+    powers = {index: float(fit.gains[-1]) for index, fit in enumerate(first)}
 
-    def witnesses(index: int, powers: Sequence[float]) -> list[_Witness]:
-        others = (k for k in range(len(streams)) if k != index)
+    def witnesses(index: int) -> list[_Witness]:
         return [
             _Witness(alone[k], travel[index, k], powers[k], powers[k] * reach[index] / reach[k], leftovers[k])
-            for k in others
+            for k in fits.keys() - {index}
         ]
 
-    powers = [float(fit.gains[-1]) for fit in first]
-    for index in suspects:
-        seen, expected = _seen(first[index], np.array([0]), powers[index], witnesses(index, powers))
+    for index in sorted(suspects, key=lambda k: first[k].misfit - alone[k].misfit):
+        seen, expected = _seen(first[index], np.array([0]), powers[index], witnesses(index))
         if seen > max(expected / 3, 2 * _SEEN):  # what the template leaves of a loud signal needs no fitting
             continue
-        others = (k for k in range(len(streams)) if k != index)
         # A detector vouches for the time if the template explains twice as much there as a wavelet adds.
-        steady = (k for k in others if alone[k].misfit - first[k].misfit < powers[k] / 2)
+        steady = (k for k in fits.keys() - {index} if alone[k].misfit - first[k].misfit < powers[k] / 2)
         window = _allowed([(alone[k].excerpt, travel[index, k]) for k in steady])
-        start = JointFit.of_template(alone[index].excerpt, window)
-        fits[index], *rivals[index] = fit_jointly(start, window)
+        fits[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
+        if not fits[index]:
+            del fits[index]
 
-    powers = [_signal_power(stream, fit, waveform) for stream, fit in zip(streams, fits, strict=True)]
-    if sum(powers) < _CLEAR + _NOISE * len(streams):
+    powers = {index: _signal_power(streams[index], own[0], waveform) for index, own in fits.items()}
+    if (total := sum(powers.values())) < _CLEAR + _NOISE * len(fits):
         return {}  # nothing vouches for the template, so this may be the signal
-    found = {}
-    for index, (stream, fit) in enumerate(zip(streams, fits, strict=True)):
-        if len(fit.wavelets) and not _is_the_template(fit):
-            judged = [
-                (part, _judged(fit, part, powers[index], witnesses(index, powers))) for part in _clusters(fit)
-            ]
-            glitches = tuple(
-                _described(stream.name, fit, part, verdict) for part, verdict in judged if verdict
-            )
-            taken = np.array([k for part, verdict in judged if verdict == SUBTRACTED for k in part], int)
-            if glitches:
-                near = bool((np.abs(fit.wavelets[taken, 0]) < _GAP).any())
-                found[stream.name] = Removal(
-                    _strain_of(fit, taken, stream),
-                    _kept(fit, taken, rivals[index]),
-                    glitches,
-                    near and sum(powers) < _FAINT_POWER,
-                )
-    return found
+    removals = (
+        (streams[index].name, _removal(streams[index], own, powers[index], witnesses(index), total))
+        for index, own in fits.items()
+        if len(own[0].wavelets) and not _is_the_template(own[0])
+    )
+    return {name: removal for name, removal in removals if removal.glitches}
+
+
+def _removal(
+    stream: Stream, fits: Sequence[JointFit], power: float, witnesses: list[_Witness], total: float
+) -> Removal:
+    """`power` is the signal's SNR^2 in this detector, and `total` is the network's."""
+    fit, *rivals = fits
+    judged = [(part, _judged(fit, part, power, witnesses)) for part in _clusters(fit)]
+    glitches = tuple(_described(stream.name, fit, part, verdict) for part, verdict in judged if verdict)
+    taken = np.array([k for part, verdict in judged if verdict == SUBTRACTED for k in part], int)
+    near = bool((np.abs(fit.wavelets[taken, 0]) < _GAP).any())
+    return Removal(
+        _strain_of(fit, taken, stream), _kept(fit, taken, rivals), glitches, near and total < _FAINT_POWER
+    )
 
 
 def _allowed(others: Sequence[tuple[Excerpt, float]]) -> tuple[float, float]:
