@@ -45,7 +45,7 @@ class ModelSettings:
     full_approximant: str = "auto"  # IMRPhenomXPHM, or IMRPhenomXP for two neutron stars
     # Of masses and spins, with `full`, harmonics or precession: how many must count, and when to give up.
     effective_draws: int = 1500
-    max_draws: int = 60_000
+    max_draws: int = 120_000
 
     def __post_init__(self) -> None:
         for name in self.marginalize:

@@ -168,8 +168,12 @@ def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:
         return []
     # The template may have settled on the glitch, so start again with a wavelet going first.
     second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window).grown(window)
-    fits = [first.pruned(window), second.pruned(window)]
-    return sorted([*fits, *_shifted(min(fits, key=_cost), window)], key=_cost)
+    return sorted([first.pruned(window), second.pruned(window)], key=_cost)
+
+
+def with_shifts(fits: list[JointFit], window: tuple[float, float]) -> list[JointFit]:
+    """These, the best first, and more that start from the best with the template at another time."""
+    return sorted([*fits, *_shifted(fits[0], window)], key=_cost)
 
 
 def _cost(fit: JointFit) -> float:

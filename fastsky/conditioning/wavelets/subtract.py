@@ -10,7 +10,7 @@ from fastsky.conditioning.data import LEFT_IN, SUBTRACTED, Glitch
 from fastsky.conditioning.matched import Matched
 from fastsky.conditioning.stream import Stream
 from fastsky.conditioning.wavelets.excerpt import REACH, Excerpt, wavelet_shapes
-from fastsky.conditioning.wavelets.joint import FIRST, FURTHER, JointFit, fit_jointly
+from fastsky.conditioning.wavelets.joint import FIRST, FURTHER, JointFit, fit_jointly, with_shifts
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
 
@@ -85,6 +85,8 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
         fits[index] = fit_jointly(JointFit.of_template(alone[index].excerpt, window), window)
         if not fits[index]:
             del fits[index]
+        elif _is_a_glitch(fits[index][0], witnesses(index)):  # only then: they would also rob a poor template
+            fits[index] = with_shifts(fits[index], window)
 
     powers = {index: _signal_power(streams[index], own[0], waveform) for index, own in fits.items()}
     if (total := sum(powers.values())) < _CLEAR + _NOISE * len(fits):
@@ -95,6 +97,11 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
         if len(own[0].wavelets) and not _is_the_template(own[0])
     )
     return {name: removal for name, removal in removals if removal.glitches}
+
+
+def _is_a_glitch(fit: JointFit, witnesses: list[_Witness]) -> bool:
+    parts = _clusters(fit) if len(fit.wavelets) else []
+    return any(_judged(fit, part, float(fit.gains[-1]), witnesses) == SUBTRACTED for part in parts)
 
 
 def _removal(
