@@ -21,6 +21,8 @@ autodoc_typehints = "none"
 autodoc_class_signature = "separated"
 autodoc_default_options = {"members": True, "exclude-members": "__init__, __new__"}
 napoleon_use_ivar = True
+napoleon_use_param = False  # it would repeat one description for each name in a group
+napoleon_attr_annotations = False
 
 
 def escape_globs(_app: Any, _context: Any, lines: list[str]) -> None:
@@ -28,8 +30,14 @@ def escape_globs(_app: Any, _context: Any, lines: list[str]) -> None:
     lines[:] = [re.sub(r"(?<!\*)\*(?!\*)", r"\\*", line) for line in lines]
 
 
+def restore_brackets(_app: Any, _context: Any, lines: list[str]) -> None:
+    """sphinx-click strips the outer brackets of a value's form, such as the first one of [IFO:]PATH."""
+    lines[:] = [re.sub(r"(\[[^\]]*)>$", r"\1]>", re.sub(r" <(\w+[:=]\])", r" <[\1", line)) for line in lines]
+
+
 def setup(app: Any) -> None:
     for part in ("description", "options", "epilog"):
         app.connect(f"sphinx-click-process-{part}", escape_globs)
+    app.connect("sphinx-click-process-options", restore_brackets)
     for language in ("csv", "crontab"):
         app.add_lexer(language, TextLexer)

@@ -55,7 +55,8 @@ def localize(
 ) -> "Table":
     """The multi-order map of any `ligo.skymap.io.events` event, with Bayes factors in BAYESTAR's convention.
 
-    The arguments, their defaults and the table are BAYESTAR's. `mcmc` only allows `chain_dump`.
+    The arguments, their defaults and the table are BAYESTAR's. fastsky always samples, so `mcmc` has no
+    effect, except that `chain_dump` needs it.
 
     Returns
     -------

@@ -34,8 +34,10 @@ class Localization:
         Each warning as a sentence. `warning_codes` has their short names.
     snr
         Each detector's matched-filter SNR, by its name.
-    log_bsn, log_bci
-        The ln Bayes factors of a signal against noise, and of one signal against one in each detector.
+    log_bsn
+        The ln Bayes factor of a signal against noise.
+    log_bci
+        The ln Bayes factor of one signal against unrelated ones in each detector.
     template
         The template as it was used: fitted if masses were, and with the band that the data allowed.
     seconds
@@ -80,7 +82,7 @@ class Localization:
 
     @property
     def glitches(self) -> list[dict[str, Any]]:
-        """Each one found in the strain: its `detector`, `gps_time`, `duration`, `snr` and `treatment`.
+        """Each one found in the strain, with its `detector`, `gps_time`, `duration`, `snr` and `treatment`.
 
         The treatment is "subtracted", "inpainted" or "left in". Stretches that the user named are in `gates`.
         """
@@ -116,7 +118,7 @@ class Localization:
 
     @cached_property
     def counterparts(self) -> list[dict[str, Any]]:
-        """For each candidate in the setting `source.counterpart`: its odds, and the posterior there."""
+        """The odds of each candidate in the setting `source.counterpart`, and the posterior there."""
         places = self._settings.source.candidates
         if self._problem is None or not places:
             return []

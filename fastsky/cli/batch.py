@@ -25,7 +25,7 @@ def batch_options(function: F) -> F:
             "--also",
             multiple=True,
             metavar="LIST",
-            help="Beside each map, any of summary,samples,plot,report.",
+            help="Also write, beside each map, any of summary,samples,plot,report.",
         ),
         click.option(
             "--replace", is_flag=True, default=None, help="Let a map from less data replace a finished one."

@@ -69,7 +69,14 @@ def _level(_ctx: click.Context, _parameter: click.Parameter, text: str | None) -
 
 @click.command("localize-coincs", cls=_ArgparseCommand)
 @click.argument("inputs", metavar="COINC.xml [PSD.xml]", nargs=-1, required=True, type=FILE)
-@click.option("-o", "--output", default=".", type=FILE, metavar="DIR", help="Gets <id>.fits.  [default: .]")
+@click.option(
+    "-o",
+    "--output",
+    default=".",
+    type=FILE,
+    metavar="DIR",
+    help="The folder for each coinc's <id>.fits.  [default: .]",
+)
 @click.option("--f-low", default=30.0, metavar="HZ", show_default=True, help="Start of the band.")
 @click.option(
     "--f-high-truncate",

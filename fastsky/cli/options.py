@@ -242,7 +242,7 @@ run_options = _together(
         "--threads",
         type=int,
         metavar="N",
-        help="Threads.  [default: OMP_NUM_THREADS, within the CPU affinity]",
+        help="Cores to use.  [default: OMP_NUM_THREADS, within the CPU affinity]",
     ),
     click.option(
         "--effective-samples", type=count, metavar="N", help="Stop at this many independent samples."
@@ -259,9 +259,7 @@ shared_options = _together(
     ),
     _many("-d", "--disable-detector", metavar="IFO", help="Leave this detector out."),
     _many("--gate", metavar="IFO:GPS:SECONDS", help="Inpaint this stretch, given by its centre and length."),
-    click.option(
-        "--auto-gate/--no-auto-gate", default=None, help="Find and inpaint glitches.  [default: on]"
-    ),
+    click.option("--auto-gate/--no-auto-gate", default=None, help="Find and remove glitches.  [default: on]"),
     click.option(
         "--find-signal/--no-find-signal",
         default=None,

@@ -13,7 +13,14 @@ from fastsky.observing.canvas import picture_format
 
 @click.command("plot")
 @click.argument("path", metavar="MAP", type=FILE)
-@click.option("-o", "--output", type=FILE, required=True, metavar="FILE.png", help="Or .pdf, .svg or .jpg.")
+@click.option(
+    "-o",
+    "--output",
+    type=FILE,
+    required=True,
+    metavar="FILE.png",
+    help="The picture: .png, .pdf, .svg or .jpg.",
+)
 @click.option("--summary", type=FILE, metavar="FILE.json", help="The run's summary, for its SNR series.")
 @click.option("--coordinate", multiple=True, metavar="[NAME=]RA,DEC", help="Mark and name this position.")
 @click.option("--galaxies", type=FILE, metavar="TABLE", help="Mark and name its ten likeliest galaxies.")

@@ -34,7 +34,7 @@ from fastsky.cli.options import split_commas
     type=click.Choice(["gwf", "hdf5"]),
     default="gwf",
     show_default=True,
-    help="Of the strain files.",
+    help="The format of the strain files.",
 )
 @click.option(
     "--coinc", is_flag=True, help="Also write coinc.xml.gz, with SNR series and PSDs, as BAYESTAR reads it."

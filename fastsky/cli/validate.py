@@ -45,7 +45,7 @@ def command(
     """Test that sources lie inside the p% region p% of the time.
 
     Each CAMPAIGN is a TOML file or a shipped name, such as bbh-hlv, bns-hl, search or precession.
-    The exit code is 1 if a sky or distance P-P line fails its KS test, or an event gives no map.
+    The exit code is 1 if a P-P line or the regions' coverage fails its test, or if an event gives no map.
 
     \b
     Examples:

@@ -157,7 +157,7 @@ class Trigger:
 
     @property
     def name(self) -> str | None:
-        """What people call the event: its superevent, or else its ID if that is more than a number."""
+        """What people call the event. That is its superevent, or its ID if that is more than a number."""
         return (self.origin and self.origin.superevent) or proper_name(self.id)
 
     def named(self, name: str) -> "Trigger":

@@ -70,9 +70,31 @@ def simulate(
 ) -> tuple[Event, Truth]:
     """Add a signal to Gaussian noise. The event's trigger holds the true template, at gps_ns.
 
-    `fixed` sets any field of Source, and the seed draws the others. Unless it is fixed, the distance gives
-    the optimal network SNR `snr` (15 by default). The strain starts on a whole second and lasts `duration`
-    seconds, at least 16 by default, of which the last 3 to 4 follow the trigger.
+    Parameters
+    ----------
+    template
+        The source's masses, spins and waveform.
+    detectors
+        The network.
+    snr
+        The network's optimal SNR, which sets the distance unless that is fixed. By default it is 15.
+    seed
+        Draws the noise, and each parameter of the source that is not fixed.
+    rate
+        Samples per second.
+    noise_curve
+        One of LALSimulation's, by what follows SimNoisePSD in its name; or one for each detector.
+    zero_noise
+        Leave the noise out.
+    calibration
+        By detector, a function of frequency that gives the factor on the signal.
+    gps_ns
+        The trigger's GPS time, in whole nanoseconds.
+    duration
+        Seconds of strain, at least 16 by default. It starts on a whole second, and its last 3 to 4 seconds
+        follow the trigger.
+    **fixed
+        Any of ra, dec, psi, inclination and phase in radians, distance in Mpc, and time in seconds.
 
     Returns
     -------

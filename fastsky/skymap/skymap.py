@@ -11,18 +11,24 @@ SQUARE_DEGREES = (180 / np.pi) ** 2  # in a steradian
 
 @frozen
 class SkyMap:
-    """The columns of the FITS table, each (cell,), sorted by UNIQ. The cells cover the sky once.
+    """The FITS table's columns, as arrays with a value for each cell. The cells cover the sky once.
 
     Attributes
     ----------
     uniq
-        Each cell's HEALPix order and index, in one number.
+        Each cell's HEALPix order and index, in one number. The cells are sorted by it.
     probdensity
         The probability per steradian.
-    distmu, distsigma, distnorm
-        Each cell's distance distribution, in ligo.skymap's form, in Mpc.
-    distmean, diststd
-        The mean and the standard deviation of the distance over the whole sky, in Mpc.
+    distmu
+        The location of each cell's distance distribution, in ligo.skymap's form, in Mpc.
+    distsigma
+        Its scale, in Mpc.
+    distnorm
+        Its normalisation, per square Mpc.
+    distmean
+        The mean distance over the whole sky, in Mpc.
+    diststd
+        Its standard deviation, in Mpc.
     """
 
     uniq: Integers
