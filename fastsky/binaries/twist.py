@@ -15,7 +15,7 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.dsp.band import phasor
 from fastsky.models.modes import USUAL_MODES, Mode, options_for
-from fastsky.waveforms.generate import MEGAPARSEC
+from fastsky.waveforms.generate import MEGAPARSEC, lal_sequence
 
 _ABOVE = 2 ** (np.arange(1, 7) / 6)  # where the angles are asked for above the last node, as its multiples
 # For about one binary in 300, LAL's usual angles fail and it turns to others. This version raises instead.
@@ -30,7 +30,7 @@ class Twist:
         octave = np.count_nonzero(frequencies < 2 * frequencies[0])  # the one below turns faster
         below = frequencies[0] * 0.5 ** np.linspace(1, 0, 3 * octave // 2 + 1, endpoint=False)
         known = np.concatenate([below, frequencies, frequencies[-1] * _ABOVE])
-        self.f_ref, self.nodes, self.known = f_ref, _sequence(frequencies), _sequence(known)
+        self.f_ref, self.nodes, self.known = f_ref, lal_sequence(frequencies), lal_sequence(known)
         self.to_orders = [_lagrange(np.log(known), np.log(2 * frequencies / order)) for order in range(1, 5)]
         self.calls = [(mode.degree, -mode.order, _untwisted(mode)) for mode in USUAL_MODES]
         self.options = lal.CreateDict()
@@ -83,12 +83,6 @@ class Twist:
             except RuntimeError:
                 modes[:, row] = np.nan
         return modes, angles, views
-
-
-def _sequence(values: Reals) -> Any:
-    sequence = lal.CreateREAL8Sequence(len(values))
-    sequence.data = values
-    return sequence
 
 
 def _untwisted(mode: Mode) -> Any:

@@ -18,7 +18,7 @@ from fastsky.core.event import INTRINSIC_NAMES, Template
 from fastsky.core.masses import chirp_mass
 from fastsky.core.records import record
 from fastsky.models.modes import QUADRUPOLE, USUAL_MODES, Layout, options_for
-from fastsky.waveforms.generate import MEGAPARSEC, approximant, lal_options, quiet_lal
+from fastsky.waveforms.generate import MEGAPARSEC, approximant, lal_options, lal_sequence, quiet_lal
 from fastsky.waveforms.time_zero import set_by_last_frequency, with_time_zero
 
 DOMINANT = Layout(QUADRUPOLE, precessing=False)
@@ -131,8 +131,7 @@ def _fill(
     common: tuple[float, Any],
 ) -> None:
     (f_ref, options), number, count = common, approximant(name)[0], len(frequencies)
-    sequence = lal.CreateREAL8Sequence(len(asked := with_time_zero(name, frequencies, 1.0)))
-    sequence.data, each_its_own = asked, set_by_last_frequency(name)
+    sequence, each_its_own = lal_sequence(with_time_zero(name, frequencies, 1.0)), set_by_last_frequency(name)
     arguments = parameters[:, :9] * ([lal.MSUN_SI] * 2 + [1] * 7)
     plane = (arguments[:, [2, 5]] + 1j * arguments[:, [3, 6]]) * np.exp(-1j * phase)
     arguments[:, [2, 5]], arguments[:, [3, 6]] = plane.real, plane.imag

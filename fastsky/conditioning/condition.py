@@ -18,7 +18,7 @@ from fastsky.conditioning.glitches import (
     allow_for_holes,
     as_gates,
     manual_holes,
-    overwhelmed,
+    not_overwhelmed,
     report_glitches,
     unexplained,
     warn_of_transient,
@@ -78,7 +78,7 @@ def _attempt(
     fitted = settings.auto_gate and settings.fit_glitches
     removals = find_glitches([each.stream for each in cleared], search.waveform) if fitted else {}
     given, cleared = _less(removals, given), _less(removals, cleared)
-    gated = [each.stream for each in given if not overwhelmed(each, given)]
+    gated = not_overwhelmed(given)
     span = _movable(event.trigger.template, raw)
 
     def filtered(streams: list[Stream]) -> tuple[dict[str, Matched], Finding | None]:

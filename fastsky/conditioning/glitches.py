@@ -99,10 +99,11 @@ class Gated:
         return self.of(self.raw.holding(self.raw.strain - strain), self.stream.holes, self.glitches)
 
 
-def overwhelmed(one: Gated, streams: Sequence[Gated]) -> bool:
-    """Whether it holds a transient that so dwarfs whatever the others hold that it cannot be a signal."""
-    own, *others = (each.scan.snr[each.scan.untapered].max(initial=0) for each in (one, *streams))
-    return len(others) > 1 and own > _UNEVEN * max(sorted(others)[-2], _HIDDEN)
+def not_overwhelmed(streams: Sequence[Gated]) -> list[Stream]:
+    """The streams, less one whose transient so dwarfs whatever the others hold that it cannot be a signal."""
+    peaks = [each.scan.snr[each.scan.untapered].max(initial=0) for each in streams]
+    limit = _UNEVEN * max(sorted(peaks)[-2], _HIDDEN) if len(peaks) > 1 else np.inf
+    return [each.stream for each, peak in zip(streams, peaks, strict=True) if not peak > limit]
 
 
 def as_gates(

@@ -11,7 +11,7 @@ import lal
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.core.arrays import Complexes
+from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
 from fastsky.core.event import Template
 from fastsky.dsp.band import Band
@@ -60,6 +60,13 @@ def approximant(name: str) -> tuple[int, int]:
         # Without its data file a tidal model crashes, where the model that it extends fails cleanly.
         face_on(Template(10.0, 10.0, approximant=base), Band(1.0, 20, 10))
     return number, order
+
+
+def lal_sequence(values: Reals) -> Any:
+    """A copy of the values in the vector type that LAL takes frequencies in."""
+    sequence = lal.CreateREAL8Sequence(len(values))
+    sequence.data = values
+    return sequence
 
 
 def lal_options(template: Template, options: Any = None) -> Any:
@@ -134,11 +141,9 @@ def from_lal(
         if set_by_last_frequency(name):
             skipped = int(np.searchsorted(band.frequencies, start))
             asked = with_time_zero(name, band.frequencies[skipped:], template.mass1 + template.mass2)
-            sequence = lal.CreateREAL8Sequence(len(asked))
-            sequence.data = asked
             pair = lalsim.SimInspiralChooseFDWaveformSequence(
                 phase, *bodies, template.reference_frequency, MEGAPARSEC, inclination,
-                options, number, sequence,
+                options, number, lal_sequence(asked),
             )  # fmt: skip
             both[:, skipped:] = [series.data.data[:-1] for series in pair]
             return both

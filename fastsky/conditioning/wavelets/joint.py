@@ -23,7 +23,7 @@ _FAINT = 20.0  # an SNR that few signals pass in one detector, so a wavelet belo
 _TOUCHES = 0.1  # the overlap of a wavelet with the template below which it hides under 1% of it
 # A glitch that is so loud, and takes so many wavelets, has parts that the template fits better than it fits
 # the signal. In `glitch_study.py real`, such fits were right only where they kept this share of the signal.
-_ERRATIC_SNR, _ERRATIC_COUNT, _APART = 150.0, 4, 0.9
+_ERRATIC_SNR, _ERRATIC_COUNT, _ERRATIC_KEPT = 150.0, 4, 0.9
 
 
 @record
@@ -164,7 +164,7 @@ def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:
     if not (count := len((first := alone.grown(window)).wavelets)):
         return [alone]
     loud = np.linalg.norm(first.amplitudes[:-1] @ first.basis[:-1]) > _ERRATIC_SNR
-    if loud and (count == _MOST or (count > _ERRATIC_COUNT and first.kept(np.arange(count)) < _APART)):
+    if loud and (count == _MOST or (count > _ERRATIC_COUNT and first.kept(np.arange(count)) < _ERRATIC_KEPT)):
         return []
     # The template may have settled on the glitch, so start again with a wavelet going first.
     second = replace(alone, arrival=None).grown(window, 1).placed(window).refined(window).grown(window)
