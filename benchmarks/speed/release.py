@@ -19,7 +19,7 @@ from benchmarks.harness import case_files, compare, data_flags, heading, measure
 from benchmarks.speed.run import STRAIN_CASES
 
 ROOT = Path(__file__).resolve().parents[2]
-RARER = {"default": 1, "online": 3, "full": 5}  # each preset gets the repeats over this
+RARER = {"default": 1, "online": 3, "full": 3}  # each preset gets the repeats over this
 
 
 def built(commit: str, work: Path) -> Path:
@@ -78,7 +78,7 @@ def main() -> None:
                 ours["seconds"] / theirs["seconds"] for ours, theirs in zip(*both.values(), strict=True)
             )
             draws = (f"{fmean(each['draws'] for each in own):.0f}" for own in both.values())
-            pairs = (combinations([each["map"] for each in own[:3]], 2) for own in both.values())
+            pairs = (combinations([each["map"] for each in own[:5]], 2) for own in both.values())
             row(
                 *key,
                 f"{ratio:.2f}",

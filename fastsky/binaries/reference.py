@@ -1,7 +1,7 @@
 """One template's dominant mode, placed where it fits the data best. Other binaries are compared with it."""
 
 import math
-from dataclasses import field, replace
+from dataclasses import field
 from functools import cached_property
 from typing import Self
 
@@ -15,12 +15,13 @@ from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import EARTH_LIGHT_TIME
 from fastsky.core.records import record
 from fastsky.dsp.band import phasor, phasors
-from fastsky.dsp.spline import spline_step
+from fastsky.dsp.spline import spline_grid
 from fastsky.dsp.timegrid import REALISATION_TOLERANCE, SignalSpectrum, TimeGrid
 from fastsky.likelihood.overlaps import Overlaps, matched_filter
 from fastsky.models.best_fit import BestFit, best_fit
 
 _RULED_OUT = 45  # times at which the network's SNR^2 is this far below its peak have a weight of exp(-22)
+_MARGIN = 1.5  # on the spline's error: room for a draw that turns a tenth faster than any that chose the step
 
 
 @record
@@ -73,11 +74,11 @@ class Reference:
             np.linalg.norm(self.fit.amplitudes * self.overlaps.sigma) / np.linalg.norm(self.overlaps.sigma)
         )
 
-    def grid(self, rescale: float, finer: float) -> TimeGrid:
+    def grid(self, rescale: float, frequencies: Reals, power: Reals) -> TimeGrid:
         """Only the times that the signal allows, since every draw holds a copy of the series.
 
-        A spline's step is `finer` times shorter than the reference needs. Beyond the grid the kernel reads
-        its ends, which are as good as ruled out.
+        The step suits a spline through signals with this power: see `spline_grid`. Beyond the grid the kernel
+        reads its ends, which are as good as ruled out.
         """
         wide, squares = self.overlaps.grid, np.abs(rescale * self.overlaps.snr_series) ** 2
         reaches, possible = np.ceil(light_travel_times(self.data.detectors) / wide.step).astype(int), []
@@ -99,10 +100,8 @@ class Reference:
             stray.any() or window[1] - window[0] < EARTH_LIGHT_TIME / 4
         ):  # the checks must see peaks that disagree
             first, last, window = wide.times[:1], wide.times[-1:], wide.window
-        step = (
-            spline_step(self.data.band.frequencies, self.power, self.fit.snr, REALISATION_TOLERANCE) / finer
-        )
+        step, carrier = spline_grid(frequencies, power, self.fit.snr, REALISATION_TOLERANCE / _MARGIN)
         start = max(first.min(), window[0] - EARTH_LIGHT_TIME) - 2 * step
         end = min(last.max(), window[1] + EARTH_LIGHT_TIME) + 2 * step
-        grid = TimeGrid(float(start), step, math.ceil((end - start) / step) + 1)
-        return replace(grid, window=(float(window[0]), float(window[1])))
+        count = math.ceil((end - start) / step) + 1
+        return TimeGrid(float(start), step, count, (float(window[0]), float(window[1])), carrier)

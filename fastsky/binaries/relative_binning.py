@@ -143,7 +143,8 @@ class RelativeBinning:
     def _series(self) -> Complexes:
         """(order, detector, node, time)."""
         carriers = np.array([self.reference.carrier(order) for order in self.model.layout.orders])
-        weights = _UNIT * self.data.weights * sharpening(self.data.band.frequencies * self.grid.step)
+        cycles = (self.data.band.frequencies - self.grid.carrier) * self.grid.step
+        weights = _UNIT * self.data.weights * sharpening(cycles)
         return self.panels.correlate(weights * self.data.strain * carriers[:, None].conj(), self.grid)
 
     @cached_property

@@ -31,7 +31,9 @@ class Twist:
         below = frequencies[0] * 0.5 ** np.linspace(1, 0, 3 * octave // 2 + 1, endpoint=False)
         known = np.concatenate([below, frequencies, frequencies[-1] * _ABOVE])
         self.f_ref, self.nodes, self.known = f_ref, lal_sequence(frequencies), lal_sequence(known)
-        self.to_orders = [_lagrange(np.log(known), np.log(2 * frequencies / order)) for order in range(1, 5)]
+        # Where each harmonic finds its angles among the known ones: order 2, and then orders 1, 3 and 4.
+        self.dominant = slice(len(below), len(below) + len(frequencies))
+        self.to_others = _lagrange(np.log(known), np.log([2 * frequencies / m for m in (1, 3, 4)]).ravel())
         self.calls = [(mode.degree, -mode.order, _untwisted(mode)) for mode in USUAL_MODES]
         self.options = lal.CreateDict()
         lalsim.SimInspiralWaveformParamsInsertPhenomXPrecVersion(self.options, _STRICT)
@@ -42,8 +44,9 @@ class Twist:
         smooth = np.array([-(alpha + gamma), alpha - gamma, np.arccos(np.clip(cosine, -1, 1))]) / 2
         tilt, turn = phasor(views[:, :1] / 2), phasor(2 * views[:, 1:])
         circular = np.zeros((2, 4, *modes.shape[1:]), np.complex64)
-        for order, to_order in enumerate(self.to_orders, start=1):
-            first, second, half = smooth @ to_order
+        others = (np.concatenate(smooth) @ self.to_others).reshape(3, len(parameters), -1)
+        angles = smooth[..., self.dominant], *np.split(others, 3, axis=2)
+        for order, (first, second, half) in zip((2, 1, 3, 4), angles, strict=True):
             # Cayley-Klein parameters: from the orbit's frame to that of J, and on to the line of sight.
             a, b = (
                 phasor(first) * np.cos(half, dtype=np.float32),

@@ -1,12 +1,10 @@
-"""The one way to start a child process, and work shared among such children.
+"""The one way to start a child process.
 
 Children are forked, so whatever was imported or computed before is paid for once. Threads would not do:
 LAL's waveform calls hold Python's lock, and a frame library can crash.
 """
 
 import ctypes
-import math
-import mmap
 import os
 import pickle
 import select
@@ -15,10 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
-from functools import partial
 from typing import Any, NoReturn, Self
-
-import numpy as np
 
 _PR_SET_PDEATHSIG = 1
 _prctl = getattr(ctypes.CDLL(None), "prctl", None)  # only Linux has it
@@ -173,36 +168,3 @@ def _end_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
     elif os.getppid() != parent:  # it died before the kernel was asked
         os._exit(1)
-
-
-def shared_array(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
-    """Zeros, which a forked process can fill for its parent."""
-    count = math.prod(shape)
-    return np.frombuffer(mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1)), dtype, count).reshape(shape)
-
-
-def for_each(work: Callable[[int], None], count: int, processes: int) -> None:
-    """Call `work` on every index below the count. It must write its results into shared arrays.
-
-    Whatever a child leaves undone is done here, so an error is raised as it would be without them.
-    """
-    started, done, children = shared_array((count,), bool), shared_array((count,), bool), []
-
-    def take_turns(first: int, _pipe: Pipe | None = None) -> None:
-        # Each starts at its own place. Two may now and then do the same index, which does no harm.
-        for index in [*range(first, count), *range(first - 1, -1, -1)]:
-            if not started[index]:
-                started[index] = True
-                work(index)
-                done[index] = True
-
-    processes = min(processes, count)
-    with ExitStack() as stack:
-        with suppress(OSError):  # without a fork, this process does it all
-            for number in range(1, processes):
-                children.append(stack.enter_context(Child(partial(take_turns, number * count // processes))))
-        take_turns(0)
-        for child in children:
-            child.wait()
-    for index in np.flatnonzero(~done).tolist():
-        work(index)

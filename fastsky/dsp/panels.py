@@ -7,7 +7,7 @@ faint merger, spoil the expansion everywhere; with panels an error stays where i
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -77,11 +77,13 @@ class Panels:
         return total
 
     def correlate(self, values: Complexes, grid: TimeGrid) -> Complexes:
-        """`compress` of values x exp(2 pi i f t), for every time: (..., bin) to (..., node, time)."""
+        """`compress` of values x exp(2 pi i f t), on the grid: (..., bin) to (..., node, time)."""
         total = np.zeros((*values.shape[:-1], len(self.frequencies), grid.count), np.complex64)
         turns = 2 * np.pi * grid.times
+        carrier = grid.carrier * (turns - turns[0])
         for blocks in self._blocks(2 * _SWING / np.abs(turns).max(), 2 * TERMS):
-            waves = phasor(np.outer(blocks.starts, turns))[:, None] * phasor(np.outer(blocks.offsets, turns))
+            waves = phasor(np.outer(blocks.starts, turns) - carrier)[:, None]
+            waves = waves * phasor(np.outer(blocks.offsets, turns))
             rows = (blocks.moments(values)[..., None, :] * blocks.cardinal).astype(np.complex64)
             found = rows.reshape(-1, rows.shape[-1]) @ waves.reshape(-1, grid.count)
             total[..., blocks.nodes, :] = found.reshape(*rows.shape[:-1], -1)
@@ -104,12 +106,7 @@ class Panels:
             first, end = bounds[panel : panel + 2].tolist()
             count = math.ceil((end - first) / max(1, int(width / band.step)))
             size = math.ceil((end - first) / count)
-            if size > points:
-                places = (size - 1) * (chebyshev.nodes(points) + 1) / 2
-                unit = chebyshev.polynomials(np.linspace(-1, 1, size), points)
-                spread = (chebyshev.coefficients(np.eye(points)) @ unit).T
-            else:
-                places, spread = np.arange(size), np.eye(size)
+            places, spread = _stand_ins(size, points)
             starts = (band.first + np.arange(first, end, size)) * band.step
             inside = chebyshev.to_unit(
                 np.add.outer(starts, places * band.step), *self.edges[panel : panel + 2]
@@ -117,6 +114,15 @@ class Panels:
             cardinal = _TO_SERIES @ chebyshev.polynomials(inside.ravel(), TERMS)
             nodes = slice(panel * TERMS, (panel + 1) * TERMS)
             yield _Blocks(nodes, slice(first, end), starts, places * band.step, spread, cardinal)
+
+
+@lru_cache(maxsize=128)
+def _stand_ins(size: int, points: int) -> tuple[Reals, Reals]:
+    """The places of at most this many points within a block of bins, and `_Blocks.spread`."""
+    if size <= points:
+        return np.arange(size, dtype=float), np.eye(size)
+    unit = chebyshev.polynomials(np.linspace(-1, 1, size), points)
+    return (size - 1) * (chebyshev.nodes(points) + 1) / 2, (chebyshev.coefficients(np.eye(points)) @ unit).T
 
 
 def without_extrinsic(slopes: Complexes, frequencies: Reals, power: Reals) -> Complexes:

@@ -24,6 +24,7 @@ class TimeGrid:
     step: float
     count: int
     window: tuple[float, float] = (0.0, 0.0)  # unused where the grid serves no prior
+    carrier: float = 0.0  # Hz. A series on this grid is divided by exp(2 pi i carrier (t - start))
 
     @classmethod
     def covering(cls, window: tuple[float, float], step: float) -> Self:

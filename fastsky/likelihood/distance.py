@@ -6,7 +6,7 @@ in place of exp(rho x). Only rho and R remain after the integral over r, so one 
 """
 
 import math
-from functools import cache, lru_cache
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,8 @@ _HUBBLE_DISTANCE = 299792.458 / 67.74  # Mpc; Planck 2015, as in BAYESTAR
 _MATTER = 0.3089
 _AMPLITUDE_DECADES = 3  # below the largest amplitude; the posterior falls as its cube
 _SIGMAS = 8.0  # of x around rho, beyond which the likelihood is dropped
+_SPANS = 48  # of a distance's conditional: a third of its standard deviation each, for a loud signal
+_BLOCK = 32  # columns of the table that are worked out at once
 
 
 @record
@@ -108,15 +110,12 @@ class DistanceTable:
         lowest = 0.0 if free_phase else -4.0
         snr = np.linspace(lowest, max_snr, min(math.ceil((max_snr - lowest) / 0.2), 160) + 1)
 
-        # With x, R and r on one logarithmic grid the integral is a convolution, done as a matrix product.
+        # With x, R and r on one logarithmic grid the integral is a convolution.
         smallest = first - math.log(prior.farthest)
         count = max(2, math.ceil((math.log(max_snr + _SIGMAS) - smallest) / step))
         optimal = np.exp(smallest + step * np.arange(count))
         profile = np.exp(np.maximum(log_profile(snr[:, None], optimal, free_phase), -600))
-        shifts = thinning * (columns - 1)
-        padded = np.pad(_prior_masses(prior, step, count), ((0, 0), (shifts, 0)))
-        shifted = np.lib.stride_tricks.sliding_window_view(padded, count, axis=1)[:, ::-thinning]
-        total, mean, square = profile @ np.ascontiguousarray(shifted).swapaxes(1, 2)
+        total, mean, square = _convolved(profile, _prior_masses(prior, step, count), thinning, columns)
 
         values = np.zeros((len(snr), columns, 4), np.float32)
         total = np.maximum(total, 1e-290)
@@ -126,16 +125,11 @@ class DistanceTable:
         values[..., 2] = np.maximum(square / total / mean**2, 1)
         return cls(values, (lowest, 1 / (snr[1] - snr[0])), (first, 1 / column_step))
 
-    @classmethod
-    def shared(cls, prior: DistancePrior, max_snr: float, max_amplitude: float, free_phase: bool) -> Self:
-        """With its limits rounded up, so that one table serves many rounds of draws."""
-        limits = 1.5 ** math.ceil(math.log(max_snr, 1.5)), 2.0 ** math.ceil(math.log2(max_amplitude))
-        return cls._kept(tuple(vars(prior).values()), *limits, free_phase)
-
-    @classmethod
-    @lru_cache(maxsize=4)
-    def _kept(cls, prior: tuple, max_snr: float, max_amplitude: float, free_phase: bool) -> Self:
-        return cls.build(DistancePrior(*prior), max_snr, max_amplitude, free_phase)
+    def covers(self, snr: float, amplitude: float) -> bool:
+        rows, columns = self.values.shape[:2]
+        row = (snr - self.snr_axis[0]) * self.snr_axis[1]
+        column = (math.log(amplitude) - self.amplitude_axis[0]) * self.amplitude_axis[1]
+        return row < rows and column < columns
 
     def __call__(self, snr: Reals, log_amplitude: Reals) -> Reals:
         """By bilinear interpolation, the first quantity, E[r] and E[r^2]: (3, ...)."""
@@ -148,6 +142,20 @@ class DistanceTable:
         left, right = ((1 - y) * nodes[index + k] + y * nodes[index + columns + k] for k in (0, 1))
         integral, log_mean, ratio, _ = np.moveaxis(left + x * (right - left), -1, 0)
         return np.array([integral, np.exp(log_mean), ratio * np.exp(2 * log_mean)])
+
+
+def _convolved(profile: Reals, masses: Reals, thinning: int, columns: int) -> Reals:
+    """The sums of profile[row, thinning * column + node] masses[k, node]: (k, row, column).
+
+    They are matrix products, and one matrix serves every block of columns.
+    """
+    count = masses.shape[1]
+    padded = np.pad(masses, ((0, 0), (thinning * (_BLOCK - 1), 0)))
+    shifted = np.lib.stride_tricks.sliding_window_view(padded, count, axis=1)[:, ::-thinning]
+    matrix, starts = np.concatenate(shifted).T, range(0, thinning * columns, thinning * _BLOCK)
+    blocks = [profile[:, start:] @ matrix[: max(count - start, 0)] for start in starts]
+    sums = np.concatenate([block.reshape(-1, len(masses), _BLOCK) for block in blocks], axis=2)
+    return sums.swapaxes(0, 1)[..., :columns]
 
 
 def _prior_masses(prior: DistancePrior, step: float, count: int) -> Reals:
@@ -174,20 +182,23 @@ def draw_distances(
     low = np.log(np.maximum(least, likeliest - _SIGMAS))
     span = np.log(np.minimum(most, likeliest + _SIGMAS)) - low
     # In single precision and without np.interp, since the source's properties wait for ten thousand of these.
-    nodes, single = 128, np.float32
-    rho, start, step = (values.astype(single)[:, None] for values in (snr, low, span / nodes))
-    log_optimal = start + step * (np.arange(nodes, dtype=single) + 0.5)
+    rho, start, step = (values.astype(np.float32) for values in (snr, low, span / _SPANS))
+    log_optimal = start + step * np.arange(_SPANS + 1, dtype=np.float32)[:, None]  # (node, draw)
     optimal = np.exp(log_optimal)
-    log_mass = -0.5 * (optimal - rho) ** 2 - (prior.power + 1) * log_optimal
+    log_density = -0.5 * (optimal - rho) ** 2 - (prior.power + 1) * log_optimal
     if free_phase:
-        y, bessel = rho * optimal, _bessel_table()[1].astype(single)
-        log_mass += bessel.take(((len(bessel) - 1) / (1 + y) + 0.5).astype(np.int32))
-        log_mass -= 0.5 * np.log(1 + 2 * math.pi * y)
+        y, bessel = rho * optimal, _bessel_table()[1].astype(np.float32)
+        log_density += bessel.take(((len(bessel) - 1) / (1 + y) + 0.5).astype(np.int32))
+        log_density -= 0.5 * np.log(1 + 2 * math.pi * y)
     if prior.cosmology:
-        log_mass += np.interp(np.log(amplitude * prior.unit)[:, None] - log_optimal, *_comoving_share())
-    mass = np.exp(np.maximum(log_mass - log_mass.max(axis=1, keepdims=True), -60))
-    held = np.cumsum(mass, axis=1)
-    level = uniform * held[:, -1]
-    at = np.arange(len(snr)), (held < level[:, None]).sum(axis=1)
-    within = np.clip((held[at] - level) / mass[at], 0, 1)
-    return amplitude * np.exp(-low - span * (at[1] + 1 - within) / nodes)
+        log_density += np.interp(np.log(amplitude * prior.unit) - log_optimal, *_comoving_share())
+    log_density = np.maximum(log_density - log_density.max(axis=0), -60)
+    # Between two nodes the density is taken as an exponential, which can be integrated and inverted.
+    rise = np.diff(log_density, axis=0)
+    rise[np.abs(rise) < 1e-4] = 1e-4
+    mass = np.exp(log_density[:-1]) * np.expm1(rise) / rise
+    held = np.cumsum(mass, axis=0)
+    level = uniform * held[-1]
+    at = (held < level).sum(axis=0), np.arange(len(snr))
+    share, slope = np.clip(1 - (held[at] - level) / mass[at], 0, 1 - 1e-12), rise[at].astype(float)
+    return amplitude * np.exp(-low - span * (at[0] + np.log1p(share * np.expm1(slope)) / slope) / _SPANS)

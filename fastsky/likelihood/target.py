@@ -11,7 +11,7 @@ from fastsky.core.records import record
 from fastsky.dsp.timegrid import LAGRANGE, stencil
 
 Columns = dict[str, Reals]
-_FINER = 3  # a spline's grid is up to this many times coarser than one of plain values
+_FINER = 6  # a spline's grid is up to this many times coarser than one of plain values
 
 
 @record
@@ -43,6 +43,7 @@ class Target:
     orders: tuple[int, ...] = ()
     mirrored: bool = False
     spline: Reals | None = None  # its taps, if `series` holds a spline's coefficients: see dsp/spline.py
+    carrier: float = 0.0  # turns in each step, from the first time on, that were taken out of `series`
     # Each realisation's share of the prior (prior over draw density over count), as a log: (realisation,)
     log_prior: Reals = field(default_factory=lambda: np.zeros(1))
     # Where the spectrum varies, ln L without a signal over the evidence for noise alone: (realisation,)
@@ -64,20 +65,28 @@ class Target:
         """What interpolates `series`: (tap, power)."""
         return LAGRANGE if self.spline is None else self.spline
 
+    def at(self, rows: Integers, positions: Reals) -> Complexes:
+        """C(t) of each draw's row, at its arrivals in steps from `start`: (draw, detector, basis)."""
+        _, detectors, times, _ = self.series.shape
+        positions = np.clip(positions, 1, times - 2.5)
+        first, weights = stencil(0, 1, times, positions, self.cubic)
+        nearest = first[..., None] + np.arange(4)
+        taps = self.series[rows[:, None, None], np.arange(detectors)[:, None], nearest]
+        weights = np.moveaxis(weights, 0, -1) * np.exp(2j * np.pi * self.carrier * positions)[..., None]
+        return (weights.astype(np.complex64)[:, :, None] @ taps)[:, :, 0]
+
     def alone(self, row: int) -> Self:
         """One row as the only realisation, with plain values of C(t)."""
         series, step = self.series[row : row + 1], self.step
         if self.spline is not None:
-            count, step = series.shape[2], step / _FINER
-            first, weights = stencil(0, _FINER, count, np.arange(_FINER * (count - 1) + 1), self.spline)
-            taps = series[:, :, first + np.arange(4)[:, None]]
-            series = (taps * weights[..., None].astype(np.float32)).sum(axis=2)
+            positions, step = np.arange(_FINER * (series.shape[2] - 1) + 1) / _FINER, step / _FINER
+            values = self.at(np.full(len(positions), row), np.tile(positions[:, None], len(self.detectors)))
+            series = values.swapaxes(0, 1)[None].astype(np.complex64)
         single = replace(
             self, log_prior=np.zeros(1), log_noise=None, rough_log_likelihood=None, time_shift=None
         )
-        return replace(
-            single, series=series, gram=self.gram[row : row + 1], step=step, spline=None, mirrored=False
-        )
+        single = replace(single, step=step, spline=None, carrier=0.0, mirrored=False)
+        return replace(single, series=series, gram=self.gram[row : row + 1])
 
     def rows(self, realisation: Integers) -> tuple[Integers, Integers]:
         """Each one's row of `series` and `gram`, and the sign that its hx has there."""

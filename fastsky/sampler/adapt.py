@@ -36,7 +36,8 @@ def adapt(
         if start
         else Job.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
     )
-    steps, tries = _FIRST_STEPS, 0
+    # One detector's posterior has no narrow ring or spot on the sky for a short run to miss.
+    steps, tries = _FIRST_STEPS // (4 if len(problem.target.detectors) == 1 else 1), 0
     while True:
         job, tally = run_in_range(job, engine, steps)
         log.debug(

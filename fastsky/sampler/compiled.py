@@ -27,6 +27,7 @@ class _Job(ctypes.Structure):
         *_fields(c_void_p, "geometry series norms table"),
         *_fields(c_int32, "detectors realisations mirrored times harmonics table_rows table_columns"),
         ("taps", c_float * 16),
+        ("carrier", c_float),
         *_fields(c_float * 2, "window table_snr table_amplitude"),
         *_fields(c_void_p, "cells lags"),
         *_fields(_Categorical, "sky time realisation"),
@@ -80,7 +81,7 @@ def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Real
     packed = _Job(
         *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
         detectors, target.count, target.mirrored, times, problem.harmonics, *table.values.shape[:2],
-        tuple((problem.series_scale * target.cubic).flat), problem.window,
+        tuple((problem.series_scale * target.cubic).flat), target.carrier, problem.window,
         table.snr_axis, table.amplitude_axis,
         _address(job.cells), _address(problem.lags), *map(_categorical, (job.sky, job.time, job.realisation)),
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.beta, job.log_scale, job.loud,

@@ -7,7 +7,6 @@ import numpy as np
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.event import NANOSECONDS
 from fastsky.core.records import record
-from fastsky.dsp.timegrid import stencil
 from fastsky.likelihood.distance import draw_distances
 from fastsky.sampler.job import FIELDS, LONGITUDE, OFFSET, ORIENTATION, REALISATION, RING, TIME
 from fastsky.sampler.problem import Problem
@@ -55,9 +54,7 @@ class Draws:
             cosine, phase = np.cos(inclination)[:, None], np.zeros(len(ra))
             coefficients = (antenna.real * (1 + cosine**2) / 2 - 1j * antenna.imag * cosine)[..., None]
         arrivals = time[:, None] + problem.network.delays(ra, dec)
-        index, weights = stencil(target.start, target.step, target.series.shape[2], arrivals, target.cubic)
-        rows = row[:, None], np.arange(len(target.detectors))
-        values = sum(weights[tap, ..., None] * target.series[*rows, index + tap] for tap in range(4))
+        values = target.at(row, (arrivals - target.start) / target.step)
         overlap = (coefficients.conj() * values).sum(axis=(1, 2))
         norm = np.einsum("ndj,ndjk,ndk->n", coefficients.conj(), target.gram[row], coefficients).real
         return cls(ra, dec, psi, inclination, phase, time, realisation, arrivals, coefficients, overlap, norm)

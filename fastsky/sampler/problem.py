@@ -15,6 +15,7 @@ from fastsky.settings.prior import PriorSettings
 FAINT = 11.0  # network SNR: from here on, no noise peak holds a thousandth of the posterior
 MAX_HARMONICS = 6
 MAX_OUTCOMES = 65535  # of any one categorical proposal: its lookup table is 16-bit
+_ROOM = 1.1, 1.5  # in a distance table's SNR and amplitude, so that it can serve later realisations too
 
 
 @record
@@ -39,7 +40,7 @@ class Problem:
 
     @classmethod
     def of(cls, target: Target, settings: PriorSettings, table: DistanceTable | None = None) -> Self:
-        """`table` is that of a larger problem, of which this is a part."""
+        """`table` is that of another problem with the same prior and model. It is kept if it will do."""
         harmonics = len(target.orders)
         if target.orders not in ((2,), tuple(range(1, harmonics + 1))) or target.orders == (1,):
             raise ValueError(f"the kernel cannot take the harmonics {target.orders}")
@@ -56,10 +57,11 @@ class Problem:
         # No response exceeds 1, and the harmonics add in amplitude at most.
         sigma = np.sqrt(np.einsum("rdkk->rdk", gram).real).sum(axis=2)
         amplitude, free_phase = float(np.linalg.norm(sigma, axis=1).max()), harmonics <= 1
-        if table is None and target.count == 1:
-            table = DistanceTable.build(distance, rescale * (snr + 2), amplitude, free_phase)
-        elif table is None:
-            table = DistanceTable.shared(distance, rescale * (1.5 * snr + 4), amplitude, free_phase)
+        # Of many realisations, `snr` has seen only a few.
+        loudest = rescale * (snr + 2 if target.count == 1 else 1.5 * snr + 4)
+        if not (table and table.covers(loudest, amplitude)):
+            more_snr, more_amplitude = (1, 1) if target.count == 1 else _ROOM
+            table = DistanceTable.build(distance, loudest * more_snr, amplitude * more_amplitude, free_phase)
         return cls(
             target=target,
             network=network,
@@ -99,7 +101,8 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
     if not harmonics:
         norms[:, :, 0, 0] = gram[:, :, 0, 0]
     for lag in range(harmonics):
-        pairs = gram.reshape(*gram.shape[:2], harmonics, 2, harmonics, 2).trace(lag, axis1=2, axis2=4)
+        blocks = gram.reshape(*gram.shape[:2], harmonics, 2, harmonics, 2)
+        pairs = np.sum([blocks[:, :, n, :, n + lag] for n in range(harmonics - lag)], axis=0)
         (plus, one), (other, cross) = np.moveaxis(pairs, (2, 3), (0, 1)) * (1 if lag else 0.5)
         norms[:, :, lag, :3] = np.stack([plus + cross, plus - cross, one + other], axis=-1)
     return norms.view(np.float32)

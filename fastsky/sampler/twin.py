@@ -9,7 +9,6 @@ import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
 from fastsky.core.detectors import unit_vectors
-from fastsky.dsp.timegrid import stencil
 from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
 from fastsky.sampler.twin_harmonics import try_harmonics
@@ -49,11 +48,8 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     time += problem.lags[realisation]
 
     arrivals = time[:, None] - towards @ problem.geometry[:, :3].T
-    index, weights = stencil(0, 1, problem.series.shape[2], arrivals, problem.target.cubic)
     row, sign = problem.target.rows(realisation)
-    rows = row[:, None], np.arange(arrivals.shape[1])
-    series = np.sum([weights[k, ..., None] * problem.series[*rows, index + k] for k in range(4)], axis=0)
-    series *= problem.series_scale
+    series = problem.series_scale * problem.target.at(row, arrivals)
     antenna, norms = problem.network.antenna(ra, dec), problem.norms[row]
     if problem.harmonics:
         series[..., 1::2] *= sign[:, None, None]

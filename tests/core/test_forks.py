@@ -1,21 +1,25 @@
+import os
 import signal
 import subprocess
 import sys
+import time
+from contextlib import closing
 
 import pytest
 
 from fastsky.core.forks import Child
+from fastsky.core.team import Team, shared_array
 from tests.helpers.batch import alive, until
 
 FAMILY = """
 import os, sys, time
-from fastsky.core import forks
+from fastsky.core import forks, team
 if sys.argv[1] == "portable":
     forks._prctl = None
-def work(index):
+def work(task, index):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(100)
-forks.Child(lambda pipe: forks.for_each(work, 2, 2)).wait()
+forks.Child(lambda pipe: team.Team(work, 2, 2).map(None, 2)).wait()
 """
 
 
@@ -38,3 +42,33 @@ def test_a_pipe_carries_more_than_it_holds_and_tells_of_the_end():
         with pytest.raises(EOFError):
             child.pipe.receive()
         assert (child.wait(), idle.alive(), idle.stop()) == (0, True, -signal.SIGKILL)
+
+
+def test_a_team_keeps_its_children_from_round_to_round():
+    written = shared_array((20,))
+
+    def work(power, index):
+        time.sleep(0.01)
+        written[index] = index**power
+        return os.getpid()
+
+    with closing(Team(work, 20, 2)) as team:
+        pids = {pid for power in (1, 2, 3) for pid in team.map(power, 20)}
+        assert written.tolist() == [index**3 for index in range(20)] and len(pids) == 2
+    assert not any(map(alive, pids - {os.getpid()}))
+
+
+def test_a_team_does_all_the_work_even_if_a_child_dies_and_passes_errors_on():
+    parent = os.getpid()
+
+    def work(pole, index):
+        time.sleep(0.001)
+        if index == 25 and os.getpid() != parent:
+            os._exit(1)
+        return 1 / (index - pole)
+
+    with closing(Team(work, 40, 3)) as team:
+        for pole in (-1, -2):
+            assert team.map(pole, 40) == [1 / (index - pole) for index in range(40)]
+        with pytest.raises(ZeroDivisionError):
+            team.map(7, 9)

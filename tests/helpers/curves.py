@@ -86,14 +86,15 @@ def with_curves(data, settings, calibration=None):
         model = MarginalModel(data, calibration or {}, settings)
         curves = model.draw(settings.model.realisations)
         return model.target_of(curves), curves
-    made, real = [], sampler.evaluate
+    made = []
 
-    def recording(binning, parameters, *rest):
-        found = real(binning, parameters, *rest)
-        made.append((parameters[:, 0], found[2]))
-        return found
+    class Recording(sampler.Evaluator):
+        def __call__(self, parameters, *rest):
+            found = super().__call__(parameters, *rest)
+            made.append((parameters[:, 0], found[2]))
+            return found
 
-    with mock.patch.object(sampler, "evaluate", recording):
+    with mock.patch.object(sampler, "Evaluator", Recording):
         target = sample_posterior(data, calibration or {}, settings)[0].problem.target
     # The first rounds on a loud signal hold the curves fixed.
     masses, curves = zip(*(each for each in made if each[1].priors is made[-1][1].priors), strict=True)

@@ -79,7 +79,7 @@ def test_the_adaptive_draws_agree_with_plain_draws_from_the_prior(template, rang
     basis = np.array(
         [face_on(replace(data.template, **dict(zip(names, row, strict=True))), data.band) for row in rows]
     )
-    grid = TimeGrid.covering(target.plain.window, target.step)
+    grid = TimeGrid.covering(target.plain.window, target.plain.step)
     plain = replace(
         target.plain,
         series=correlate(data, basis, grid).swapaxes(0, 1)[..., None],

@@ -1,6 +1,6 @@
 """The full posterior: its samples against LAL's own waveforms."""
 
-import os
+from contextlib import closing
 from dataclasses import replace
 from functools import cache
 
@@ -14,12 +14,12 @@ from fastsky.binaries.prior import COLUMNS, mirrored
 from fastsky.binaries.waveforms import SignalModel
 from fastsky.cli.options import parse_options
 from fastsky.core.errors import InputError
-from fastsky.core.forks import for_each, shared_array
 from fastsky.core.notices import collect_warnings
 from fastsky.dsp.band import Band
 from fastsky.io.products.summary import summarize
 from fastsky.likelihood import direct
-from fastsky.marginals.intrinsic.evaluate import evaluate
+from fastsky.marginals.intrinsic.evaluate import Evaluator
+from fastsky.marginals.intrinsic.pool import Pool
 from fastsky.marginals.intrinsic.setup import Setup
 from fastsky.marginals.intrinsic.weigh import weigh
 from fastsky.models.modes import USUAL_MODES, Layout, turned
@@ -66,20 +66,6 @@ def test_harmonics_give_every_orbital_phase_and_the_mirror_image(name):
         seen = turned(replace(template, **dict(zip(COLUMNS, bodies, strict=False))), phase)
         wanted = np.array(polarisations(seen, band, inclination, phase))
         assert np.linalg.norm(found * [[1], [sign]] - wanted) < 2e-3 * np.linalg.norm(wanted)
-
-
-def test_forks_do_all_the_work_even_if_one_dies_and_pass_errors_on():
-    parent, squares = os.getpid(), shared_array((40,))
-
-    def work(index):
-        if index == 25 and os.getpid() != parent:
-            os._exit(1)
-        squares[index] = index**2
-
-    for_each(work, 40, 3)
-    assert squares.tolist() == [index**2 for index in range(40)]
-    with pytest.raises(ZeroDivisionError):
-        for_each(lambda index: 1 / (index - 7), 9, 2)
 
 
 def test_an_aligned_trigger_gives_all_fifteen_parameters():
@@ -149,9 +135,10 @@ def test_a_draw_that_the_nodes_cannot_follow_gets_no_weight(shared):
     setup = Setup.of(prepare(event, chosen)[1], {}, chosen)
     rows = np.tile([724, 39, 0.15, 0.12, -0.23, 0.08, -0.51, -0.05, 2.93], (100, 1))
     rows[:, :2] *= np.linspace(0.9, 1.1, 100)[:, None]
-    series = np.zeros((100, 2, setup.binning.grid.count, 8), np.complex64)
-    gram = np.zeros((100, 2, 8, 8), np.complex64)
-    evaluate(setup.binning, rows, setup.curves.draw(100, rng), setup.curves, (series, gram), 1)
+    pool = Pool(100, (2, setup.binning.grid.count, 8), 2)
+    with closing(Evaluator(setup, pool)) as evaluator:
+        evaluator(rows, setup.curves.draw(100, rng), 0)
+    series, gram = pool.series[:100], pool.gram[:100]
     target = replace(
         setup.blank(), series=series, gram=gram.astype(complex), mirrored=True, log_prior=np.zeros(200)
     )

@@ -90,7 +90,7 @@ def test_the_kernel_was_compiled():
         lambda: mixed_target((2,), 40),
         lambda: mixed_target((1, 2, 3, 4), 40),
         lambda: loud_harmonics(),
-        lambda: mirrored(replace(mixed_target((1, 2, 3, 4), 40), spline=SPLINE)),
+        lambda: mirrored(replace(mixed_target((1, 2, 3, 4), 40), spline=SPLINE, carrier=0.004)),
     ],
     ids=["plain", "loud", "realisations", "precession", "harmonics", "loud harmonics", "mirrored spline"],
 )

@@ -11,7 +11,7 @@ from fastsky.binaries.reference import Reference
 from fastsky.binaries.waveforms import aligned_rows, with_row
 from fastsky.core.masses import chirp_mass
 from fastsky.marginals.intrinsic.convergence import Convergence
-from fastsky.marginals.intrinsic.evaluate import evaluate
+from fastsky.marginals.intrinsic.evaluate import Evaluator
 from fastsky.sampler.job import OFFSET, REALISATION
 from fastsky.search import scan
 from fastsky.search.signal import search
@@ -107,11 +107,12 @@ def test_seeds_agree_on_a_faint_signal_with_rival_peaks(name, request):
 def test_draws_that_are_no_signal_may_hold_part_of_the_posterior(monkeypatch):
     """All but two draws of a round get a spin that LAL refuses. Their distances follow the prior."""
 
-    def spoilt(binning, parameters, *rest):
-        parameters[2:, 4] = 2.0
-        return evaluate(binning, parameters, *rest)
+    class Spoilt(Evaluator):
+        def __call__(self, parameters, *rest):
+            parameters[2:, 4] = 2.0
+            return super().__call__(parameters, *rest)
 
-    monkeypatch.setattr("fastsky.marginals.intrinsic.sampler.evaluate", spoilt)
+    monkeypatch.setattr("fastsky.marginals.intrinsic.sampler.Evaluator", Spoilt)
     found = localize(simulate(Template(30, 25), snr=1, seed=1)[0], online(depth=5000, max_draws=700))
     silent = np.abs(found.samples["log_likelihood"]) < 1e-9
     assert "no-signal" in found.warning_codes and 0.3 < silent.mean() < 1

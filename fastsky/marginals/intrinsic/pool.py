@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
-from fastsky.core.forks import shared_array
+from fastsky.core.team import shared_array
 from fastsky.sampler.importance import thin
 from fastsky.sampler.problem import MAX_OUTCOMES
 

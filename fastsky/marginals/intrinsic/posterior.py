@@ -57,8 +57,10 @@ def sample_binaries(
             depth = replace(depth, max_calls=depth.max_calls or _NO_SIGNAL_CALLS)
         # A clear dominant mode has the same sky for every draw, so the short runs have learnt it already.
         start = None if setup.prior.view or fit.snr < FAINT else sampler.job
+        table = sampler.job.problem.table if sampler.job else None
+        problem = Problem.of(sampler.target(), settings.prior, table)
         with collect_warnings(hold=True) as held:
-            chains = sample(Problem.of(sampler.target(), settings.prior), depth, start)
+            chains = sample(problem, depth, start)
         count = len(sampler.draws.points)
         found = Convergence.of(chains, np.repeat(sampler.pool.members, sampler.images), count)
         log.info(
@@ -80,7 +82,7 @@ def sample_binaries(
         )
     warn_of_model(sampler, found, fit, float(chains.tally.distance[0] @ chains.tally.sky))
     model = details(sampler, found, count + spent, chosen.marginals(bool(calibration)))
-    problem = replace(chains.problem, target=replace(chains.problem.target, model=model))
+    problem = replace(problem, target=replace(problem.target, model=model))
     return replace(chains, problem=problem, converged=chains.converged and not lack), _likeliest(sampler, fit)
 
 

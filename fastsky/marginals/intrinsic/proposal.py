@@ -68,13 +68,14 @@ class Chart:
 
     def forward(self, points: Reals) -> tuple[Reals, Reals]:
         """The new coordinates (point, dimension), and ln of the Jacobian's determinant: (point,)."""
-        normal = np.interp((points[:, ASYMMETRY:] - self.cuts) % 1, *_normal_quantiles())
+        normal = np.interp(_wrapped(points[:, ASYMMETRY:] - self.cuts), *_normal_quantiles())
         thin = [points[:, column] - self._ridge(points, column) for column in (CHIRP, SPIN_TERM)]
         return np.column_stack([*thin, normal]), 0.5 * (normal**2 + math.log(2 * math.pi)).sum(axis=1)
 
     def backward(self, values: Reals) -> Reals:
         points = values.copy()
-        points[:, ASYMMETRY:] = (np.interp(values[:, ASYMMETRY:], *_normal_quantiles()[::-1]) + self.cuts) % 1
+        quantiles = np.interp(values[:, ASYMMETRY:], *_normal_quantiles()[::-1])
+        points[:, ASYMMETRY:] = _wrapped(quantiles + self.cuts)
         for column in (SPIN_TERM, CHIRP):
             points[:, column] += self._ridge(points, column)
         return points
@@ -82,6 +83,10 @@ class Chart:
     def _ridge(self, points: Reals, column: int) -> Reals:
         variables = (_variables(self.prior, points) - self.centre) / self.scale
         return _terms(variables, column) @ self.ridges[column == CHIRP]
+
+
+def _wrapped(turns: Reals) -> Reals:
+    return turns - np.floor(turns)  # many times faster than % 1
 
 
 def _variables(prior: BinaryPrior, points: Reals) -> Reals:
@@ -213,9 +218,11 @@ class Mixture:
 def _log_parts(values: Reals, shares: Reals, means: Reals, covariances: Reals) -> Reals:
     """ln of each component's part of the density: (component, point)."""
     roots = np.linalg.cholesky(covariances)
-    unit = np.linalg.inv(roots) @ (values.T - means[..., None])
+    inverse = np.linalg.inv(roots)
+    unit = (np.concatenate(inverse) @ values.T).reshape(*means.shape, -1)
+    unit -= inverse @ means[..., None]
     log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2) * math.sqrt(2 * math.pi)).sum(axis=1)
-    return (np.log(shares) - log_volumes)[:, None] - 0.5 * (unit * unit).sum(axis=1)
+    return (np.log(shares) - log_volumes)[:, None] - 0.5 * np.einsum("kdp,kdp->kp", unit, unit)
 
 
 def _widened(covariance: Reals, power: float) -> Reals:

@@ -14,12 +14,11 @@ from fastsky.binaries.relative_binning import TOLERANCE
 from fastsky.core.arrays import Integers, Reals
 from fastsky.core.notices import log
 from fastsky.core.records import record
-from fastsky.core.runtime import allowed_threads
 from fastsky.likelihood.target import Target
 from fastsky.marginals.best_signal import best_signal
 from fastsky.marginals.curves.fit import CurveFit
 from fastsky.marginals.curves.realisations import Curves
-from fastsky.marginals.intrinsic.evaluate import evaluate
+from fastsky.marginals.intrinsic.evaluate import Evaluator
 from fastsky.marginals.intrinsic.pool import Pool
 from fastsky.marginals.intrinsic.proposal import FIT_TO, Mixture
 from fastsky.marginals.intrinsic.setup import PILOT, Setup
@@ -73,7 +72,9 @@ class Sampler:
         self.pool = Pool(capacity, shape, self.images)
         self.draws = self._unweighed(np.empty((0, setup.prior.dimensions)))
         self._proposals: list[tuple[Mixture, float]] = []  # with ln of the number of draws from each
+        self._log_newest: Reals = np.empty(0)  # the newest one's density at every draw
         self._curves: list[Curves] = []
+        self._evaluator: Evaluator | None = None
         self.job: Job | None = None  # the kernel's proposal, as the last short run left it
 
     @property
@@ -87,6 +88,14 @@ class Sampler:
 
     def draw_until(self, wanted: float, budget: int, mend: bool = True) -> None:
         """Add rounds until this many draws count and the best has stopped rising, or until the budget."""
+        try:
+            self._add_rounds(wanted, budget)
+            if mend:
+                self._mend_errors()
+        finally:
+            self._close()
+
+    def _add_rounds(self, wanted: float, budget: int) -> None:
         least, best = _ROUND * self.setup.prior.dimensions, self.draws.log_likelihood.max(initial=-math.inf)
         count = (
             least if self._proposals else max(int(np.clip(0.7 * wanted, least, 640)), self.setup.first_round)
@@ -115,8 +124,6 @@ class Sampler:
                 1.25 * (wanted - effective) / max(rate, 1e-9), 0.7 * least if effective < wanted else least
             )
             count = int(min(needed, max(earned * len(weights), least)))
-        if mend:
-            self._mend_errors()
 
     def reweigh(self, tally: Tally) -> None:
         """Take the weights of a run on `target`, which are better than those of the short runs."""
@@ -161,9 +168,7 @@ class Sampler:
             self._resolve(systematic(flat, PILOT, self.rng))
         # The broad draws get as much as they explain of the posterior.
         broad = 1 - self._proposals[-1][0].shares.sum()
-        explained = np.exp(
-            draws.log_broad - self._proposals[-1][0].log_density(draws.points, draws.log_broad)
-        )
+        explained = np.exp(draws.log_broad - self._log_newest)
         return Mixture.fit(
             setup.prior, draws.points, draws.log_weights, self.rng, min(1.5 * broad * (flat @ explained), 0.3)
         )
@@ -182,8 +187,8 @@ class Sampler:
                 new.log_mixture, log_count + earlier.log_density(points, new.log_broad), out=new.log_mixture
             )
         self.draws = draws = self.draws.joined(new)
-        own = math.log(tried) + proposal.log_density(draws.points, draws.log_broad)
-        np.logaddexp(draws.log_mixture, own, out=draws.log_mixture)
+        self._log_newest = proposal.log_density(draws.points, draws.log_broad)
+        np.logaddexp(draws.log_mixture, math.log(tried) + self._log_newest, out=draws.log_mixture)
         self._proposals.append((proposal, math.log(tried)))
         self._curves.append(self.setup.curves.draw(count, self.rng))
         self._evaluate(np.arange(len(draws.points) - count, len(draws.points)))
@@ -192,20 +197,22 @@ class Sampler:
         """Put these draws' overlaps in the pool, and weigh them."""
         setup, draws, pool = self.setup, self.draws, self.pool
         first = pool.admit(index, draws.log_weights, self.rng)
-        out = pool.series[first : len(pool.members)], pool.gram[first : len(pool.members)]
-        parameters, curves = (
-            setup.prior.parameters(draws.points[index]),
-            Curves.joined(self._curves).take(index),
-        )
-        processes = setup.settings.sampler.threads or allowed_threads()
-        draws.delays[index], draws.errors[index], curves = evaluate(
-            setup.binning, parameters, curves, setup.curves, out, processes
+        if not (self._evaluator and self._evaluator.setup is setup):
+            self._close()
+            self._evaluator = Evaluator(setup, pool)
+        draws.delays[index], draws.errors[index], curves = self._evaluator(
+            setup.prior.parameters(draws.points[index]), Curves.joined(self._curves).take(index), first
         )
         draws.log_curves[index] = curves.log_weight
         found, self.job = weigh(
             self._overlaps(first), self.job, setup.settings, int(self.rng.integers(2**62))
         )
         draws.log_likelihood[index] = found.reshape(-1, self.images)
+
+    def _close(self) -> None:
+        if self._evaluator:
+            self._evaluator.close()
+        self._evaluator = None
 
     def _follow_best(self) -> None:
         """A better fit may lie elsewhere in the sky, and may call for other curves."""

@@ -30,7 +30,7 @@ from fastsky.search.laplace import Patches
 from fastsky.settings import Settings
 from fastsky.waveforms.generate import aligned
 
-PILOT = 32  # draws by which the frequency nodes are chosen
+PILOT = 32  # draws by which the frequency nodes and the time step are chosen
 _BROAD = 0.15  # of a faint signal's first draws come from all over the prior
 # With so many, the far wing meets 19 in 20 peaks that fill 0.5% of it. `sampler_study.py faint` had one.
 _EXPLORING = 1200
@@ -118,6 +118,7 @@ class Setup:
             start=grid.start,
             step=grid.step,
             spline=SPLINE,
+            carrier=grid.carrier * grid.step,
             window=grid.window,
             horizon=self.horizon,
             orders=self.binning.model.layout.orders if self.prior.view else (),
@@ -138,9 +139,12 @@ def _binning(
     pilot: Reals,
     rescale: float,
 ) -> RelativeBinning:
-    # Higher harmonics, and lighter binaries, turn faster than the reference does.
-    grid = reference.grid(rescale, 1.45 if len(model.layout.orders) > 1 else 1.1)
     panels = curves.panels if curves.calibration else Panels.over(data.band, _PANEL_RATIO)
+    # Higher harmonics and lighter binaries turn faster than the reference, so all have a say in the step.
+    squares = (np.abs(model.harmonics(pilot, panels.frequencies).astype(complex)) ** 2).sum(axis=(0, 2))
+    squares = np.vstack([squares, reference.chirp.amplitude(np.log(panels.frequencies)) ** 2])
+    power = squares[:, None] * np.abs(panels.compress(data.weights))
+    grid = reference.grid(rescale, panels.frequencies, np.concatenate(power))
     return RelativeBinning(data, reference, model, panels, grid).resolving(pilot, 0.2)
 
 

@@ -29,7 +29,7 @@ def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tu
     if not any(row.any() for row in target.series):  # none of them has a waveform
         return np.zeros(target.count), last
     engine = Engine.of(replace(settings.sampler, seed=seed))
-    problem, count = Problem.of(target, settings.prior), target.count
+    problem, count = Problem.of(target, settings.prior, last.problem.table if last else None), target.count
     job = carried(last or adapt(problem, engine, 500)[0], problem)
     log_total, calls, samples = np.full(count, -np.inf), np.zeros(count), 0.0
     for run in range(_MOST_RUNS):

@@ -20,6 +20,7 @@ typedef struct {
     const float *table;    /* (snr, amplitude, 4) */
     int32_t detectors, realisations, mirrored, times, harmonics, table_rows, table_columns;
     float taps[4][4];      /* the series' interpolation, with their scale: (tap, power) */
+    float carrier;         /* turns in each step that were taken out of the series */
     float earliest, latest, table_snr[2], table_amplitude[2]; /* an axis is (origin, nodes per unit) */
     /* The proposal */
     const float *cells; /* (cell, 8) */

@@ -57,6 +57,10 @@ INLINE cplx receive(const Job *job, int detector, int basis, const Sky *sky, rea
             value[k] = plus(value[k], scaled((cplx){sample[0], sample[1]}, weight[n]));
         }
     }
+    if (job->carrier) {
+        cplx turn = phasor(job->carrier * position);
+        for (int k = 0; k < basis; k++) value[k] = times(value[k], turn);
+    }
     cplx antenna = {all(0), all(0)};
     UNROLLED for (int k = 0; k < 6; k++)
         antenna = plus(antenna, scaled((cplx){sky->plus[k], sky->cross[k]}, all(geometry[3 + k])));
