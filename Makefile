@@ -120,15 +120,15 @@ install-check: $(DEV_ENV)  ## Install the wheel, the sdist and the git tree afre
 	$(BIN)/python -m benchmarks.operations.install_check $(ARGS)
 
 clean:  ## Remove the environment and everything built
-	rm -rf .venv build dist out *.egg-info fastsky/sampler/*.so
+	rm -rf .venv build dist out *.egg-info fastsky/*/*.so
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Give Python 3.11 or later, as PYTHON=...")'
 	$(PYTHON) -m venv .venv
 
-# The old kernel goes first: its build is optional, and a failed one must not leave a stale library.
-.venv/installed: pyproject.toml $(wildcard fastsky/sampler/csrc/*) | $(BIN)/pip
-	rm -f fastsky/sampler/*.so
+# The old libraries go first: their build is optional, and a failed one must not leave a stale library.
+.venv/installed: pyproject.toml $(wildcard fastsky/*/csrc/*) | $(BIN)/pip
+	rm -f fastsky/*/*.so
 	$(PIP) --editable .
 	@touch $@
 

@@ -11,8 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-DATA = Path(os.environ.get("FASTSKY_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared")
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("FASTSKY_TEST_DATA") or ROOT.parent / "shared")
 BIN = Path(sys.executable).parent
+RELEASE = "d462ef4"  # the last one
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,14 @@ def measure(command: Sequence[object], repeats: int = 1) -> Usage:
                 sys.exit(f"{command} failed:\n{log.read().decode()}")
         peak = max(peak, usage.ru_maxrss * 1024 / 1e6)
     return Usage(statistics.median(seconds), peak)
+
+
+def built(commit: str, work: Path) -> Path:
+    """A folder that holds that commit's package, built from the git history."""
+    archive, folder = work / "release.tar", work / "release"
+    subprocess.run(["git", "archive", "--prefix=source/", "-o", archive, commit], cwd=ROOT, check=True)
+    measure([sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder, archive])
+    return folder
 
 
 def bayestar(coinc: Path, out: Path, f_low: float, waveform: str) -> Usage:

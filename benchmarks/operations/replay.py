@@ -1,7 +1,7 @@
 """Play strain into a folder as one-second frames, for `fastsky batch --watch --first-look`.
 
     recordings   real events, in real time
-    latency      simulated events, each beside a fresh `fastsky localize`; this needs a quiet machine
+    latency      simulated events, beside the last release and a fresh `fastsky localize`, on a quiet machine
     soak         a live run in real time under --then full, with corrected triggers, SIGKILLs, cron, and
                  frames that are late, half-written, damaged, misdated or expiring
     pp           the P-P line of first looks, in this process
@@ -10,16 +10,20 @@ Other flags, such as --config online, go to the watcher of `soak`.
 """
 
 import argparse
+import random
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from scipy.stats import kstest
 
-from benchmarks.harness import BIN, case_files, compare, heading, measure, require_data, row
+from benchmarks.harness import BIN, RELEASE, built, case_files, compare, heading, measure, require_data, row
 from benchmarks.operations.replay_soak import soak
 from benchmarks.operations.replay_stage import CURVES, EPOCH, Sky, Stage, last_second, map_names, spread
 from fastsky import load_settings, localize, read_event
@@ -27,7 +31,7 @@ from fastsky.batch.coverage import signal_span
 from fastsky.batch.first_look import needed
 from fastsky.batch.states import Stage as MapStage
 from fastsky.batch.task import Recipe, for_first_look
-from fastsky.core.event import NANOSECONDS
+from fastsky.core.event import NANOSECONDS, Trigger
 from fastsky.core.notices import log
 from fastsky.validation.campaign import load_campaign
 from fastsky.validation.run import campaign_jobs
@@ -36,6 +40,7 @@ from fastsky.validation.scores import score
 RECORDINGS = ("GW150914", "GW151226", "GW170814", "GW170817")
 MOST_TV = 0.08
 KEPT = 1000  # seconds of frames in the folder while latency is measured
+Frames = list[tuple[Path, bytes]]
 
 
 def recordings(root: Path) -> list[str]:
@@ -45,7 +50,7 @@ def recordings(root: Path) -> list[str]:
         path, files, spectra = case_files(case)
         event = read_event(path, files, spectra)
         stage = Stage(root / case, [f"--psd={each}" for each in spectra])
-        frames: dict[int, list[tuple[Path, bytes]]] = {}
+        frames: dict[int, Frames] = {}
         for name, strain in event.strain.items():
             for step, samples in enumerate(strain.samples.reshape(-1, round(strain.rate))):
                 gps = strain.start_ns // NANOSECONDS + step
@@ -69,67 +74,81 @@ def recordings(root: Path) -> list[str]:
 
 
 def latency(root: Path, count: int, psd: bool) -> list[str]:
-    """The frames between events come in a rush, to save time. Every other trigger follows its last frame."""
+    """Today's watcher and the last release's get each event in turn.
+
+    The frames between events come in a rush, to save time. Every other trigger follows its last frame.
+    """
     sky = Sky(3)
     root.mkdir()
     flags = sky.write_spectra(root) if psd else []
-    stage, played, figures = Stage(root / "live", flags), 0, []
+    today, release, played, figures = Stage(root / "live", flags), Stage(root / "earlier", flags), 0, []
+    release.environment["PYTHONPATH"] = str(built(RELEASE, root))
 
-    def frames_until(end: int) -> list[tuple[Path, bytes]]:
+    def frames_until(end: int) -> Frames:
         nonlocal played
         seconds, played = range(played, end), end
-        for second in seconds:
+        for second, stage in product(seconds, (today, release)):
             stage.expire(EPOCH + second - KEPT)
-        return [stage.frame(name, EPOCH + at, sky.second(name, at)) for at in seconds for name in CURVES]
+        return [today.frame(name, EPOCH + at, sky.second(name, at)) for at in seconds for name in CURVES]
 
-    def play(frames: list[tuple[Path, bytes]]) -> float:
-        return max(stage.put(*frame) for frame in frames)
-
-    play(frames_until(KEPT // 2))
-    stage.start()
-    try:
-        stage.wait_for("table.csv")
+    past = frames_until(KEPT // 2)
+    with ExitStack() as running:
+        for stage in (today, release):
+            _play(stage, past)
+            stage.start()
+            running.callback(stage.stop)
+            stage.wait_for("table.csv")
         for index in range(count):
             template, name, first = sky.template(index % 10 == 9), f"t{index}", played
             merger = first + 8 - signal_span(template)[0] // 1 + sky.rng.uniform()
             sky.forget(first)
             trigger, _ = sky.inject(template, merger, sky.rng.uniform(10, 25))
-            last, names = last_second(needed(trigger)) - EPOCH, map_names(name)
-            before, awaited, after = frames_until(last), frames_until(last + 1), frames_until(last + 5)
-            play(before)
-            time.sleep(0.15 + 0.003 * len(before) + sky.rng.uniform(0, 0.01))
-            steps = [lambda: stage.trigger(name, trigger), lambda: play(awaited)][:: 1 if index % 2 else -1]  # noqa: B023
-            steps[0]()
-            time.sleep(0.1)
-            started = steps[1]()
-            stage.wait_for(names["first"])
-            play(after)
-            stage.wait_for(names["usual"])
-            time.sleep(0.1)
+            last = last_second(needed(trigger)) - EPOCH
+            parts = frames_until(last), frames_until(last + 1), frames_until(last + 5)
+            stages = (today, release)[:: 1 if index // 2 % 2 else -1]
+            seconds = {stage: _first_look(stage, name, trigger, parts, index % 2) for stage in stages}
             # Only this event's frames are named, so that the fresh run has no large folder to list.
-            strain = (
-                [f"--strain={path}" for path, _ in before + awaited + after]
-                if psd
-                else [f"--strain={stage.frames}"]
-            )
-            alone = [BIN / "fastsky", "localize", stage.incoming / f"{name}.json", *strain, *flags]
-            fresh = measure([*alone, "-o", root / "fresh.fits"]).seconds
-            figures.append((stage.printed[names["first"]] - started, fresh))
-    finally:
-        stage.stop()
-    first, fresh = np.array(figures).T
-    tvs = [compare(*(stage.maps / name for name in map_names(f"t{i}").values()))["tv"] for i in range(count)]
+            strain = [path for part in parts for path, _ in part] if psd else [today.frames]
+            alone = [BIN / "fastsky", "localize", today.incoming / f"{name}.json", *flags]
+            fresh = measure([*alone, *(f"--strain={each}" for each in strain), "-o", root / "fresh.fits"])
+            figures.append((seconds[today], seconds[release], fresh.seconds))
+    first, earlier, fresh = np.array(figures).T
+    tvs = [compare(*(today.maps / name for name in map_names(f"t{i}").values()))["tv"] for i in range(count)]
     ratios = first / fresh
-    heading(
-        f"{count} triggers: median / largest", "First look, s", "Fresh run, s", "Ratio", "Ratios over 1", "tv"
-    )
-    row(spread(first), spread(fresh), spread(ratios), (ratios > 1).sum(), spread(tvs))
+    columns = "First look, s", "The release's, s", "Ratio", "Fresh run, s", "Ratio", "Ratios over 1", "tv"
+    heading(f"{count} triggers: median / largest", *columns)
+    row(*map(spread, (first, earlier, first / earlier, fresh, ratios)), (ratios > 1).sum(), spread(tvs))
     checks = {
+        "the median first look is slower than the release's": np.median(first / earlier) <= 1,
         "the median first look takes over half of a fresh run": np.median(ratios) <= 0.5,
         "over 1% of first looks take longer than a fresh run": (ratios > 1).mean() <= 0.01,
         f"{sum(tv > MOST_TV for tv in tvs)} first looks have tv over {MOST_TV}": max(tvs) <= MOST_TV,
     }
     return [miss for miss, met in checks.items() if not met]
+
+
+def _play(stage: Stage, frames: Frames) -> float:
+    return max(stage.put(stage.frames / path.name, content) for path, content in frames)
+
+
+def _first_look(
+    stage: Stage, name: str, trigger: Trigger, parts: Sequence[Frames], trigger_first: int
+) -> float:
+    """Seconds from the later of the trigger and its last frame. `parts` come before, with and after that."""
+    (before, awaited, after), names = parts, map_names(name)
+    _play(stage, before)
+    time.sleep(0.15 + 0.003 * len(before) + random.uniform(0, 0.01))  # at any phase of the watcher's polling
+    steps = [lambda: stage.trigger(name, trigger), lambda: _play(stage, awaited)][
+        :: 1 if trigger_first else -1
+    ]
+    steps[0]()
+    time.sleep(0.1)
+    started = steps[1]()
+    stage.wait_for(names["first"])
+    _play(stage, after)
+    stage.wait_for(names["usual"])
+    time.sleep(0.1)
+    return stage.printed[names["first"]] - started
 
 
 def pp(count: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import subprocess
 import threading
 import time
@@ -113,13 +114,16 @@ class Stage:
         self.batch += ["-o", str(self.maps)]
         self.watch = ["--watch", "--first-look", *later]
         self.printed: dict[str, float] = {}  # when each map's path first was
+        self.environment = dict(os.environ)  # the watcher's
         self.watcher: subprocess.Popen[str] | None = None
 
     def start(self) -> None:
         self.stop()  # in a short replay, two restarts can overlap
         with (self.root / "watcher.log").open("a") as log:
             command = [*self.batch, *self.watch]
-            self.watcher = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
+            self.watcher = subprocess.Popen(
+                command, stdout=subprocess.PIPE, stderr=log, text=True, env=self.environment
+            )
         threading.Thread(target=self._listen, args=(self.watcher,), daemon=True).start()
 
     def stop(self) -> None:

@@ -7,7 +7,6 @@ The release is built from the git history. The two run in turn as whole processe
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
 from contextlib import chdir
@@ -15,19 +14,21 @@ from itertools import combinations
 from pathlib import Path
 from statistics import fmean, median
 
-from benchmarks.harness import case_files, compare, data_flags, heading, measure, require_data, row
+from benchmarks.harness import (
+    RELEASE,
+    ROOT,
+    built,
+    case_files,
+    compare,
+    data_flags,
+    heading,
+    measure,
+    require_data,
+    row,
+)
 from benchmarks.speed.run import STRAIN_CASES
 
-ROOT = Path(__file__).resolve().parents[2]
 RARER = {"default": 1, "online": 3, "full": 3}  # each preset gets the repeats over this
-
-
-def built(commit: str, work: Path) -> Path:
-    """A folder from which `python -m fastsky` runs that commit."""
-    archive, folder = work / "release.tar", work / "release"
-    subprocess.run(["git", "archive", "--prefix=source/", "-o", archive, commit], cwd=ROOT, check=True)
-    measure([sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder, archive])
-    return folder
 
 
 def runs(case: str, preset: str, seeds: int, folders: dict[str, Path], work: Path) -> dict[str, list[dict]]:
@@ -53,7 +54,7 @@ def runs(case: str, preset: str, seeds: int, folders: dict[str, Path], work: Pat
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--commit", default="d462ef4")
+    parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--repeats", type=int, default=15)
     arguments = parser.parse_args()
     require_data()

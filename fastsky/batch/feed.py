@@ -78,9 +78,8 @@ class Feed:
         self.listings = {pattern: Frames(pattern) for _, pattern in self._arguments}
         self._unread: dict[str, _Unread] = {}
         self._estimates: dict[str, deque[Estimate]] = defaultdict(partial(deque, maxlen=12))
-        self._tried: dict[str, deque[int]] = defaultdict(
-            partial(deque, maxlen=24)
-        )  # their ends, failed or not
+        # Where the strain of each estimate ended, whether it failed or not.
+        self._tried: dict[str, deque[int]] = defaultdict(partial(deque, maxlen=24))
         self._none_due = -1  # the last version at which every spectrum was up to date
         self._listing = BackgroundCall(self._list, self._take_listing)
         self._quick_listing = Throttled(lambda: self._take_listing(self._list()), 0.01)

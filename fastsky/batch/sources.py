@@ -39,9 +39,8 @@ class Entry:
     sources: Sources = field(default_factory=dict)
     problem: str = ""
     companions: tuple[str, ...] = ()  # the other files of a PyCBC search
-    stamps: Mapping[str, str] = field(
-        default_factory=dict
-    )  # of the trigger's files, from before they were read
+    # Of the trigger's files, from before they were read.
+    stamps: Mapping[str, str] = field(default_factory=dict)
     row: tuple[str, ...] = ()  # if it is from a manifest: that file, and a digest of the row
 
     def task(self) -> Task:

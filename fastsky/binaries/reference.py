@@ -96,9 +96,8 @@ class Reference:
         )
         peaks = wide.times[squares.argmax(axis=1)]
         stray = (squares.max(axis=1) > CLEAR_SNR**2) & ((peaks < first) | (peaks > last))
-        if (
-            stray.any() or window[1] - window[0] < EARTH_LIGHT_TIME / 4
-        ):  # the checks must see peaks that disagree
+        # The checks must see peaks that disagree.
+        if stray.any() or window[1] - window[0] < EARTH_LIGHT_TIME / 4:
             first, last, window = wide.times[:1], wide.times[-1:], wide.window
         step, carrier = spline_grid(frequencies, power, self.fit.snr, REALISATION_TOLERANCE / _MARGIN)
         start = max(first.min(), window[0] - EARTH_LIGHT_TIME) - 2 * step

@@ -95,8 +95,8 @@ def _leave_ascii() -> None:
 def _keep_freed_memory() -> None:
     """glibc would hand NumPy's temporaries back to the system, and fault their pages in again each time."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
 
 
 def return_freed_memory() -> None:

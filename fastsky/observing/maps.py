@@ -175,9 +175,8 @@ def write_map(source: MapFile, path: PathLike, order: int | None = None) -> None
     skymap = source.skymap
     names = ["UNIQ", "PROBDENSITY", *(_DISTANCE_COLUMNS if np.isfinite(skymap.distmean) else ())]
     meta = {key: value for key, value in source.meta.items() if key not in ("nest", "MOCORDER")}
-    if source.name and not (
-        source.name.isascii() and source.name.isprintable()
-    ):  # an alert's may be any text
+    # An alert's name may be any text.
+    if source.name and not (source.name.isascii() and source.name.isprintable()):
         meta["objid"] = source.name.encode("unicode_escape").decode()
     table = Table({name: getattr(skymap, name.lower()) for name in names}, meta=meta)
     with no_downloads(), warnings.catch_warnings(action="ignore"):

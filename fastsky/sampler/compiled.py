@@ -4,10 +4,10 @@ import ctypes
 from collections.abc import Callable
 from ctypes import c_float, c_int32, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache, partial
-from importlib.util import find_spec
 from typing import Any
 
 from fastsky.core.arrays import Reals
+from fastsky.core.libraries import compiled_library
 from fastsky.sampler.job import CHAINS, Job, Steps, Sums
 from fastsky.sampler.proposal import Categorical
 
@@ -52,12 +52,7 @@ def available() -> dict[str, Callable[..., None]]:
 
     Each is a `job.Kernel` once it is given its keyword `threads`.
     """
-    spec = find_spec("fastsky.sampler._kernel")
-    if spec is None:
-        return {}
-    try:
-        library = ctypes.CDLL(spec.origin)
-    except OSError:
+    if not (library := compiled_library("fastsky.sampler._kernel")):
         return {}
     names = [name for name, width in _WIDTHS.items() if width <= library.fastsky_width()]
     return {name: partial(_run, library.fastsky_run, getattr(library, f"fastsky_{name}")) for name in names}

@@ -20,8 +20,7 @@ def judge_signal(chains: Chains, prior: PriorSettings, settings: SamplerSettings
     problem, target = chains.problem, chains.problem.target
     coherent = incoherent = reconciled = log_bsn = chains.tally.log_evidence
     if len(target.detectors) > 1:
-        # Realisations that were fitted to the network would misjudge one detector alone, so both take just
-        # one.
+        # Realisations fitted to the network would misjudge one detector alone, so both take just one.
         if target.time_shift is not None:
             coherent, incoherent = _of_best_fit(chains, prior, settings)
             reconciled = coherent
@@ -50,23 +49,26 @@ def _of_best_fit(chains: Chains, prior: PriorSettings, settings: SamplerSettings
     """The coherent and incoherent ln evidences, with the masses, spins and curves of the likeliest draw."""
     problem, target, weights = chains.problem, chains.problem.target, chains.tally.realisation
     own = np.where(weights > 0.1 * weights.max(), np.log(weights + 1e-300) - problem.log_prior, -np.inf)
-    alone = target.alone(
-        (at := int(own.argmax())) >> target.mirrored
-    )  # one detector cannot tell the images apart
+    best = int(own.argmax())
+    alone = target.alone(best >> target.mirrored)  # one detector cannot tell the images apart
     incoherent = _incoherent(Problem.of(alone, prior, problem.table), prior, settings)
     # The target holds only the part of the time prior that the data allow.
     log_share = float(np.log(np.ptp(target.window) / np.ptp((target.plain or target).window)))
-    return chains.tally.log_evidence + float(own[at]) + log_share, incoherent + len(
-        target.detectors
-    ) * log_share
+    coherent = chains.tally.log_evidence + float(own[best])
+    return coherent + log_share, incoherent + len(target.detectors) * log_share
 
 
 def _incoherent(problem: Problem, prior: PriorSettings, settings: SamplerSettings) -> float:
     target = problem.target
     if target.count == 1 and not target.orders:
         return incoherent_log_evidence(problem)
-    parts = (Problem.of(target.only(d), prior, problem.table) for d in range(len(target.detectors)))
-    return sum(adapt(part, Engine.of(settings), 300)[1].log_evidence for part in parts)
+
+    def alone(detector: int) -> float:
+        """Its copy of the series is freed before the next is made."""
+        part = Problem.of(target.only(detector), prior, problem.table)
+        return adapt(part, Engine.of(settings), 300)[1].log_evidence
+
+    return sum(map(alone, range(len(target.detectors))))
 
 
 def incoherent_log_evidence(problem: Problem) -> float:

@@ -25,8 +25,7 @@ IMPOSSIBLE = -1e30  # as a log weight
 # a far peak small. It changes only the efficiency.
 _BY_PRIOR = 0.15
 _BY_EARLIER_RUNS = 0.6  # and this share follows their rough weights, which a short pilot cannot match
-# From this SNR on, it pays to aim the tries at the peak of all the harmonics. That too changes only the
-# efficiency.
+# From this SNR on, it pays to aim the tries at the peak of all the harmonics. That too only saves time.
 _LOUD = 50.0
 
 

@@ -76,8 +76,7 @@ class Patches:
         slopes = np.array(
             [without_extrinsic(own, frequencies, w) for own, w in zip(slopes, weights, strict=True)]
         )
-        # The bands of the chi-squared are cosines in the running share of SNR^2, so they are smooth and
-        # orthogonal.
+        # The chi-squared's bands are cosines in the running share of SNR^2: smooth, and orthogonal.
         running = np.cumsum(weights, axis=1) + 1e-300
         along = (running - weights / 2) / running[:, -1:]
         parts = np.einsum("pkn,pn->pk", np.cos(np.pi * np.arange(1, 13)[:, None] * along[:, None]), residuals)
@@ -169,9 +168,8 @@ class Patches:
         own, slow = self.take(patch), _SLOW[kinds]
         low, high = np.clip(own.spans, *prior.asymmetry).T
         asymmetry = low + along * (high - low)
-        widths = np.where(slow, prior.limits[0], prior.limits[1]) / (
-            3 if prior.in_plane is None else 3**0.5
-        )  # the prior's own
+        # The prior's own widths.
+        widths = np.where(slow, prior.limits[0], prior.limits[1]) / (3 if prior.in_plane is None else 3**0.5)
         binaries, height, precision = own.peaks(prior, asymmetry, np.zeros_like(widths), widths, power)
         roots, fast = np.linalg.cholesky(precision), prior.fast_shares(masses_at(binaries[:, 0], asymmetry))
         weight = np.where(slow, 1 - fast, fast).prod(axis=1) / widths.prod(axis=1) * (high - low)

@@ -25,9 +25,8 @@ class ConditioningSettings:
     drift_correction: bool = True  # rescale a PSD where the SNR series' variance is clearly not 1
     drift_threshold: float = 3.5  # standard deviations from which it is clear; 0: always rescale
     fit_glitches: bool = True  # near the merger, fit wavelets to them beside the signal, and subtract those
-    f_low: Mapping[str, float] = field(
-        default_factory=dict
-    )  # by detector: where its band starts, if later, Hz
+    # By detector: where its band starts, if that is later, in Hz.
+    f_low: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, low, high in (("padding", 2, 64), ("psd_duration", 8, 2048), ("glitch_snr", 7, 1e6)):

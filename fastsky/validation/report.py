@@ -46,9 +46,8 @@ class Line:
     median_area90: float  # deg^2
     median_searched_area: float
     inside99: float = math.nan
-    coverage_p_values: Mapping[str, float] = field(
-        default_factory=dict
-    )  # two-sided, by the keys of COVERAGES
+    # Two-sided, by the keys of COVERAGES.
+    coverage_p_values: Mapping[str, float] = field(default_factory=dict)
 
 
 def column(rows: Sequence[Row], name: str) -> np.ndarray:

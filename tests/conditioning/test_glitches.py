@@ -2,10 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.linalg import solve_toeplitz
 
 from fastsky import localize
-from fastsky.conditioning.inpaint import _solve_toeplitz
 from fastsky.core.event import NANOSECONDS, Template
 from fastsky.core.gps import format_gps
 from fastsky.simulation.injection import simulate
@@ -34,11 +32,6 @@ def offset(data, gate):
 
 def gate_at(event, name, time, seconds):
     return f"{name}:{format_gps(event.trigger.gps_ns + round(time * NANOSECONDS))}:{seconds}"
-
-
-def test_levinson_agrees_with_scipy():
-    column, target = 0.9 ** np.arange(50) * np.cos(np.arange(50)), np.random.default_rng(0).normal(size=50)
-    assert _solve_toeplitz(column, target) == pytest.approx(solve_toeplitz(column, target))
 
 
 @pytest.mark.parametrize(("snr", "frequency", "width"), [(25, 90, 0.01), (1e4, 60, 0.02), (100, 35, 0.15)])

@@ -215,8 +215,7 @@ def _judged(fit: JointFit, part: Integers, power: float, witnesses: list[_Witnes
     # The others see other polarisations, and so may see far less of a real signal than is expected.
     if gain < FIRST + _USUAL * power * (not late) or seen > max(expected / 10, _SEEN):
         return ""
-    # A poor template leaves something too, but that neither outlasts the merger nor stands apart as one
-    # click.
+    # A poor template leaves something too, but that neither outlasts the merger nor is a click apart.
     apart = late or (energy[np.abs(times - centre) < 0.02].sum() > 0.7 and abs(centre - fit.arrival) > _APART)
     refuted = expected > 4 and seen < expected / 2 + 2 / expected  # by the ratio of their likelihoods
     # A template that fails in another detector too is poor, and may leave this much here.

@@ -36,9 +36,8 @@ class Request:
     channels: Mapping[str, str] = field(default_factory=dict)  # full names, by detector
     disabled: Sequence[str] = ()
     check_quality: bool = True
-    searched: Mapping[str, str] = field(
-        default_factory=dict
-    )  # the trigger's channels, used if a file has them
+    # The trigger's channels, which are used if a file has them.
+    searched: Mapping[str, str] = field(default_factory=dict)
 
 
 @record

@@ -26,6 +26,9 @@ from fastsky.settings import Settings
 
 _TO_REFINE = 150  # effective draws, also at each temperature on the way to a loud signal
 _SMALL_POOL = 1300  # draws: room for a round of those
+# The draws aim at this many times the count that the final run must find, as a second such run costs more.
+# The first figure is for the dominant mode, whose draws are cheap, and the second for the other models.
+_SPARE = 1.35, 1.05
 _COOLING = 1.7  # the factor in SNR between temperatures
 # Without a clear signal the map is mostly the prior, and noise peaks everywhere make it slow to converge. So
 # the kernel gets at most this many proposals, and one run.
@@ -38,18 +41,11 @@ def sample_binaries(
     """The run that makes the map, and the template of its likeliest draw."""
     rng, chosen = np.random.default_rng([settings.sampler.seed, 2]), settings.model
     setup = Setup.of(fit, calibration, settings)
-    wanted, budget, spare = chosen.effective_draws, chosen.max_draws, 1.0
-    if not setup.prior.view:
-        wanted = max(chosen.realisations // 4, min(chosen.realisations * 3 // 5, 450))
-        if (
-            fit.snr < FAINT
-        ):  # other masses prefer other places: each draw says less, and its short run less surely
-            wanted, spare = wanted * 3 // 2, 1.3
-        budget = min(budget, 32 * wanted)
+    wanted, budget = _depth(setup, fit)
     setup, spent = _cooled(setup, fit, budget // 2, rng)
     sampler = Sampler(setup, max(3 * wanted, 4096), rng)
     wanted = min(wanted, sampler.pool.capacity * 3 // 4)  # thinning to the pool's size takes its toll
-    goal = spare * wanted
+    goal = wanted * _SPARE[bool(setup.prior.view)]
     while True:
         sampler.draw_until(goal, budget - spent)
         depth, clear = settings.sampler, sampler.log_evidence > CLEAR_SIGNAL
@@ -104,6 +100,17 @@ def refined(fit: Fit, settings: Settings) -> ConditionedData:
             "THE REFINEMENT HAS NOT CONVERGED, so the map may be wrong. Raise model.max_draws.",
         )
     return replace(fit.reference.data, template=_likeliest(sampler, fit))
+
+
+def _depth(setup: Setup, fit: Fit) -> tuple[int, int]:
+    """How many draws must count, and how many may be made."""
+    chosen = setup.settings.model
+    if setup.prior.view:
+        return chosen.effective_draws, chosen.max_draws
+    wanted = max(chosen.realisations // 4, min(chosen.realisations * 3 // 5, 450))
+    if fit.snr < FAINT:  # other masses prefer other places, so each draw says less
+        wanted = wanted * 3 // 2
+    return wanted, min(chosen.max_draws, 32 * wanted)
 
 
 def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tuple[Setup, int]:
