@@ -1,8 +1,9 @@
 """An observing-run forecast as people make them with ligo.skymap, localized by BAYESTAR and by fastsky.
 
-    python -m benchmarks.speed.forecast [--coincs 100] [--keep DIR]
+    python -m benchmarks.speed.forecast [--coincs 100] [--detectors IFO ...] [--keep DIR [--simulate-only]]
 
 Both commands get the same cores and BAYESTAR's default factor of 0.83. The exit code is 1 if a check fails.
+A folder that is kept need not be simulated again, so only the timed part needs an idle machine.
 """
 
 import argparse
@@ -36,32 +37,29 @@ def run(program: str, *arguments: object) -> float:
     return measure([BIN / program, *arguments]).seconds
 
 
-def simulate(count: int) -> list[str]:
-    """Write psd.xml and coinc.xml, with neutron stars and black holes. Returns the first IDs."""
+def simulate(count: int, detectors: list[str]) -> None:
+    """Write psd.xml, coinc.xml and coinc.sqlite, with neutron stars and black holes."""
     rng = np.random.default_rng(1)
     # Black holes are seen much further, so a few of them give as many coincs as all the neutron stars.
     masses = np.sort(np.hstack([rng.uniform(1.2, 2.0, (2, 38)), rng.uniform(5, 8, (2, 2))]), axis=0)
     spins = rng.uniform(-0.05, 0.05, masses.shape)
     Table([*masses[::-1], *spins], names=["mass1", "mass2", "spin1z", "spin2z"]).write("population.ecsv")
-    run(
-        "bayestar-sample-model-psd", "-o", "psd.xml", *(f"--{name}={curve}" for name, curve in CURVES.items())
-    )
+    run("bayestar-sample-model-psd", "-o", "psd.xml", *(f"--{name}={CURVES[name]}" for name in detectors))
     shared = ["--seed", 1, "--reference-psd", "psd.xml", *SIGNAL]
     run(
         *("bayestar-inject", *shared, "--distribution-samples", "population.ecsv", "--snr-threshold", 4),
         *("--min-triggers", 2, "--nsamples", 10 * count + 60, "-o", "injections.xml"),
     )
     run(
-        *("bayestar-realize-coincs", *shared, "injections.xml", "-o", "coinc.xml", "--detector", *CURVES),
+        *("bayestar-realize-coincs", *shared, "injections.xml", "-o", "coinc.xml", "--detector", *detectors),
         *("--snr-threshold", 1, "--net-snr-threshold", 8, "--min-triggers", 1, "--duty-cycle", 0.7),
         *("--keep-subthreshold", "--measurement-error", "gaussian-noise", "--enable-snr-series"),
     )
-    return read_triggers("coinc.xml").ids[:count]
+    run("igwn_ligolw_sqlite", "--preserve-ids", "--replace", "--database", "coinc.sqlite", "coinc.xml")
 
 
 def study(count: int) -> dict[str, bool]:
-    keys = simulate(count)
-    run("igwn_ligolw_sqlite", "--preserve-ids", "--replace", "--database", "coinc.sqlite", "coinc.xml")
+    keys = read_triggers("coinc.xml").ids[:count]
     seconds, tables = {}, {}
     for name, flags in (("fastsky", ["--rescale-loglikelihood", 0.83]), ("bayestar", [])):
         words = ["coinc.xml", *SIGNAL, "--cosmology", *flags, "-o", name, "--coinc-event-id", *keys]
@@ -92,13 +90,17 @@ def study(count: int) -> dict[str, bool]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--coincs", type=int, default=100)
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="work in this new folder, and keep it")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="work in this folder, and keep it")
+    parser.add_argument("--detectors", nargs="+", choices=CURVES, default=list(CURVES))
+    parser.add_argument("--simulate-only", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = arguments.keep or Path(temporary)
         folder.mkdir(exist_ok=True)
         with chdir(folder):
-            checks = study(arguments.coincs)
+            if not Path("coinc.sqlite").exists():
+                simulate(arguments.coincs, arguments.detectors)
+            checks = {} if arguments.simulate_only else study(arguments.coincs)
     for text, passed in checks.items():
         print("ok  " if passed else "FAIL", text)
     return 0 if all(checks.values()) else 1

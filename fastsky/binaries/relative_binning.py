@@ -99,10 +99,12 @@ class RelativeBinning:
         """With the panels split until the expansion holds for all but this share of these binaries."""
         # Where LAL's waveform has a step no nodes will do, so a strict call may only treble them.
         finer, most = self, _MOST_NODES if share else min(3 * len(self.panels.frequencies), _MOST_NODES)
+        allowed = share * len(parameters)
         while len(finer.panels.frequencies) < most:
             errors = finer.errors(finer.aligned(finer.ratios(parameters))[0])
-            poor = errors[errors.sum(axis=1) > TOLERANCE**2]
-            if len(poor) <= share * len(errors):
+            failed = errors.sum(axis=1) > TOLERANCE**2
+            poor, parameters = errors[failed], parameters[failed]  # more nodes will not spoil the others
+            if len(poor) <= allowed:
                 break
             blame = np.minimum(poor, TOLERANCE**2).mean(axis=0)
             finer = replace(finer, panels=finer.panels.split(blame >= (0.5 if share else 0.15) * blame.max()))

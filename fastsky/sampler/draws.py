@@ -56,7 +56,8 @@ class Draws:
         arrivals = time[:, None] + problem.network.delays(ra, dec)
         values = target.at(row, (arrivals - target.start) / target.step)
         overlap = (coefficients.conj() * values).sum(axis=(1, 2))
-        norm = np.einsum("ndj,ndjk,ndk->n", coefficients.conj(), target.gram[row], coefficients).real
+        heard = target.gram[row] @ coefficients.astype(target.gram.dtype)[..., None]
+        norm = (coefficients.conj() * heard[..., 0]).real.sum(axis=(1, 2))
         return cls(ra, dec, psi, inclination, phase, time, realisation, arrivals, coefficients, overlap, norm)
 
 
