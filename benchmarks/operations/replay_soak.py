@@ -278,7 +278,8 @@ def megabytes(pid: int) -> float:
     for each in [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]:
         with suppress(OSError, IndexError):
             status = Path(f"/proc/{each}/smaps_rollup").read_text()
-            total += int(status.split("Pss_Anon:")[1].split()[0]) * 1024 / 1e6
+            kinds = ("Pss_Anon:", "Pss_Shmem:")
+            total += sum(int(status.split(kind)[1].split()[0]) for kind in kinds) * 1024 / 1e6
     return total
 
 

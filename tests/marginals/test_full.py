@@ -1,5 +1,7 @@
 """The full posterior: its samples against LAL's own waveforms."""
 
+import gc
+import weakref
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
@@ -124,6 +126,22 @@ def test_the_approximant_flag_is_never_dropped_silently():
         assert chosen.settings.model.full_approximant == "IMRPhenomPv2_NRTidalv2" and not warnings
         parse_options({"config": ("full",), "approximant": "IMRPhenomD"})
     assert "uses IMRPhenomXPHM" in warnings[0]
+
+
+@pytest.mark.parametrize("preset", ["online", "full"])
+def test_the_series_are_freed_with_the_result(preset):
+    """A resident worker cannot wait for the garbage collector, which knows nothing of their size."""
+    settings = load_settings(
+        preset, {"model": {"effective_draws": 50}, "sampler": {"effective_samples": 5000}}
+    )
+    gc.disable()
+    try:
+        found = localize(searched()[0], settings)
+        series = weakref.ref(found._problem.target.series.base)
+        del found
+        assert series() is None
+    finally:
+        gc.enable()
 
 
 def test_a_draw_that_the_nodes_cannot_follow_gets_no_weight(shared):
