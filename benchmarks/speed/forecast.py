@@ -46,9 +46,10 @@ def simulate(count: int, detectors: list[str]) -> None:
     Table([*masses[::-1], *spins], names=["mass1", "mass2", "spin1z", "spin2z"]).write("population.ecsv")
     run("bayestar-sample-model-psd", "-o", "psd.xml", *(f"--{name}={CURVES[name]}" for name in detectors))
     shared = ["--seed", 1, "--reference-psd", "psd.xml", *SIGNAL]
+    # The threshold sets how far out the sources lie. About one in ten of them then becomes a coinc.
     run(
-        *("bayestar-inject", *shared, "--distribution-samples", "population.ecsv", "--snr-threshold", 4),
-        *("--min-triggers", 2, "--nsamples", 10 * count + 60, "-o", "injections.xml"),
+        *("bayestar-inject", *shared, "--distribution-samples", "population.ecsv", "--snr-threshold", 6),
+        *("--min-triggers", 2, "--nsamples", 16 * count + 60, "-o", "injections.xml"),
     )
     run(
         *("bayestar-realize-coincs", *shared, "injections.xml", "-o", "coinc.xml", "--detector", *detectors),
