@@ -3,7 +3,8 @@
     python -m benchmarks.speed.forecast [--coincs 100] [--detectors IFO ...] [--keep DIR [--simulate-only]]
 
 Both commands get the same cores and BAYESTAR's default factor of 0.83. The exit code is 1 if a check fails.
-A folder that is kept need not be simulated again, so only the timed part needs an idle machine.
+Simulating takes a quarter of an hour. BAYESTAR then takes over an hour, and needs an idle machine. In a
+folder that is kept, the study resumes.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from benchmarks.harness import BIN, heading, measure, row
 from fastsky.io.triggers.read import read_triggers
 
 SPEED_UP = 100
+PART = 10  # coincs in one run of BAYESTAR
 # These are true of a few coincs, where detectors are off or the SNR is at the threshold.
 EXPECTED = {"one-detector", "no-signal", "broad-distance"}
 SIGNAL = ["--f-low", "25", "--waveform", "IMRPhenomD"]
@@ -46,10 +48,10 @@ def simulate(count: int, detectors: list[str]) -> None:
     Table([*masses[::-1], *spins], names=["mass1", "mass2", "spin1z", "spin2z"]).write("population.ecsv")
     run("bayestar-sample-model-psd", "-o", "psd.xml", *(f"--{name}={CURVES[name]}" for name in detectors))
     shared = ["--seed", 1, "--reference-psd", "psd.xml", *SIGNAL]
-    # The threshold sets how far out the sources lie. About one in ten of them then becomes a coinc.
+    # The threshold sets how far out the sources lie. About one in nine of them then becomes a coinc.
     run(
         *("bayestar-inject", *shared, "--distribution-samples", "population.ecsv", "--snr-threshold", 6),
-        *("--min-triggers", 2, "--nsamples", 16 * count + 60, "-o", "injections.xml"),
+        *("--min-triggers", 2, "--nsamples", 12 * count + 60, "-o", "injections.xml"),
     )
     run(
         *("bayestar-realize-coincs", *shared, "injections.xml", "-o", "coinc.xml", "--detector", *detectors),
@@ -59,14 +61,30 @@ def simulate(count: int, detectors: list[str]) -> None:
     run("igwn_ligolw_sqlite", "--preserve-ids", "--replace", "--database", "coinc.sqlite", "coinc.xml")
 
 
+def localized(name: str, keys: list[str], *flags: object) -> float:
+    """The seconds of one process that writes these coincs' maps to the folder `name`."""
+    words = "coinc.xml", *SIGNAL, "--cosmology", *flags, "-o", name, "--coinc-event-id", *keys
+    return run(f"{name}-localize-coincs", *words)
+
+
+def bayestar_seconds(keys: list[str]) -> float:
+    """It runs in parts, so that the study can resume. Each new start adds about 1% to its time."""
+    total = 0.0
+    for first in range(0, len(keys), PART):
+        part = keys[first : first + PART]
+        if not (kept := Path(f"seconds-{part[0]}-{part[-1]}.txt")).exists():
+            kept.write_text(str(localized("bayestar", part)))
+        total += float(kept.read_text())
+    return total
+
+
 def study(count: int) -> dict[str, bool]:
     keys = read_triggers("coinc.xml").ids[:count]
-    seconds, tables = {}, {}
-    for name, flags in (("fastsky", ["--rescale-loglikelihood", 0.83]), ("bayestar", [])):
-        words = ["coinc.xml", *SIGNAL, "--cosmology", *flags, "-o", name, "--coinc-event-id", *keys]
-        seconds[name] = run(f"{name}-localize-coincs", *words)
+    seconds = {"fastsky": localized("fastsky", keys, "--rescale-loglikelihood", 0.83)}
+    seconds["bayestar"], tables = bayestar_seconds(keys), {}
+    for name in seconds:
         maps = [f"{name}/{key}.fits" for key in keys]
-        run("ligo-skymap-stats", "-d", "coinc.sqlite", "-o", f"{name}.tsv", *maps, "--contour", 90)
+        run("ligo-skymap-stats", "-d", "coinc.sqlite", "-o", f"{name}.tsv", *maps, "--contour", 90, "--jobs")
         tables[name] = Table.read(f"{name}.tsv", format="ascii.tab", comment="#")
         tables[name].sort("coinc_event_id")
     columns = "Whole run, s", "90% area, deg²: 10%, 50% and 90% of coincs", "Sources within the 90% region"
