@@ -106,7 +106,7 @@ def latency(root: Path, count: int, psd: bool) -> list[str]:
             last = last_second(needed(trigger)) - EPOCH
             parts = frames_until(last), frames_until(last + 1), frames_until(last + 5)
             stages = (today, release)[:: 1 if index // 2 % 2 else -1]
-            seconds = {stage: _first_look(stage, name, trigger, parts, index % 2) for stage in stages}
+            seconds = {stage: _first_look(stage, name, trigger, parts, index % 2 == 1) for stage in stages}
             # Only this event's frames are named, so that the fresh run has no large folder to list.
             strain = [path for part in parts for path, _ in part] if psd else [today.frames]
             alone = [BIN / "fastsky", "localize", today.incoming / f"{name}.json", *flags]
@@ -132,18 +132,20 @@ def _play(stage: Stage, frames: Frames) -> float:
 
 
 def _first_look(
-    stage: Stage, name: str, trigger: Trigger, parts: Sequence[Frames], trigger_first: int
+    stage: Stage, name: str, trigger: Trigger, parts: Sequence[Frames], trigger_first: bool
 ) -> float:
     """Seconds from the later of the trigger and its last frame. `parts` come before, with and after that."""
     (before, awaited, after), names = parts, map_names(name)
     _play(stage, before)
     time.sleep(0.15 + 0.003 * len(before) + random.uniform(0, 0.01))  # at any phase of the watcher's polling
-    steps = [lambda: stage.trigger(name, trigger), lambda: _play(stage, awaited)][
-        :: 1 if trigger_first else -1
-    ]
-    steps[0]()
-    time.sleep(0.1)
-    started = steps[1]()
+    if trigger_first:
+        stage.trigger(name, trigger)
+        time.sleep(0.1)
+        started = _play(stage, awaited)
+    else:
+        _play(stage, awaited)
+        time.sleep(0.1)
+        started = stage.trigger(name, trigger)
     stage.wait_for(names["first"])
     _play(stage, after)
     stage.wait_for(names["usual"])
