@@ -21,6 +21,7 @@ RELEASE = "d462ef4"  # the last one
 class Usage:
     seconds: float
     megabytes: float
+    cpu_seconds: float
 
 
 def require_data() -> None:
@@ -29,20 +30,21 @@ def require_data() -> None:
 
 
 def measure(command: Sequence[object], repeats: int = 1) -> Usage:
-    """The median wall time of a fresh process, and its largest resident memory."""
-    seconds, peak = [], 0.0
+    """The median wall time of a fresh process, its largest resident memory, and its median CPU time."""
+    seconds, cpu_seconds, peak = [], [], 0.0
     for _ in range(repeats):
         with tempfile.TemporaryFile() as log:
             started = time.perf_counter()
             process = subprocess.Popen([str(word) for word in command], stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)
             seconds.append(time.perf_counter() - started)
+            cpu_seconds.append(usage.ru_utime + usage.ru_stime)
             process.returncode = os.waitstatus_to_exitcode(status)
             if process.returncode:
                 log.seek(0)
                 sys.exit(f"{command} failed:\n{log.read().decode()}")
         peak = max(peak, usage.ru_maxrss * 1024 / 1e6)
-    return Usage(statistics.median(seconds), peak)
+    return Usage(statistics.median(seconds), peak, statistics.median(cpu_seconds))
 
 
 def built(commit: str, work: Path) -> Path:

@@ -1,16 +1,20 @@
 """An observing-run forecast as people make them with ligo.skymap, localized by BAYESTAR and by fastsky.
 
-    python -m benchmarks.speed.forecast [--coincs 100] [--detectors IFO ...] [--keep DIR [--simulate-only]]
+    python -m benchmarks.speed.forecast [--coincs 100] [--detectors IFO ...] [--keep DIR [--bayestar-only]]
 
-Both commands get the same cores and BAYESTAR's default factor of 0.83. The exit code is 1 if a check fails.
-Simulating takes a quarter of an hour. BAYESTAR then takes over an hour, and needs an idle machine. In a
-folder that is kept, the study resumes.
+Both commands use BAYESTAR's default factor of 0.83. The exit code is 1 if a check fails. Simulating takes a
+quarter of an hour, and BAYESTAR about an hour more. In a folder that is kept, the study resumes.
+
+fastsky is timed by the clock, and needs an idle machine. BAYESTAR runs as one single-threaded process on each
+core, and is charged its CPU time over the number of cores. That is the least it could take, and other work on
+the machine hardly changes it.
 """
 
 import argparse
 import sys
 import tempfile
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
 from pathlib import Path
 
@@ -20,6 +24,7 @@ from astropy.table import Table
 from scipy.stats import ks_2samp
 
 from benchmarks.harness import BIN, heading, measure, row
+from fastsky.core.runtime import allowed_threads
 from fastsky.io.triggers.read import read_triggers
 
 SPEED_UP = 100
@@ -35,8 +40,8 @@ CURVES = {
 }
 
 
-def run(program: str, *arguments: object) -> float:
-    return measure([BIN / program, *arguments]).seconds
+def run(program: str, *arguments: object) -> None:
+    measure([BIN / program, *arguments])
 
 
 def simulate(count: int, detectors: list[str]) -> None:
@@ -61,27 +66,30 @@ def simulate(count: int, detectors: list[str]) -> None:
     run("igwn_ligolw_sqlite", "--preserve-ids", "--replace", "--database", "coinc.sqlite", "coinc.xml")
 
 
-def localized(name: str, keys: list[str], *flags: object) -> float:
-    """The seconds of one process that writes these coincs' maps to the folder `name`."""
-    words = "coinc.xml", *SIGNAL, "--cosmology", *flags, "-o", name, "--coinc-event-id", *keys
-    return run(f"{name}-localize-coincs", *words)
+def localizing(name: str, keys: list[str]) -> list[object]:
+    """The command that writes these coincs' maps to the folder `name`."""
+    program = BIN / f"{name}-localize-coincs"
+    return [program, "coinc.xml", *SIGNAL, "--cosmology", "-o", name, "--coinc-event-id", *keys]
 
 
 def bayestar_seconds(keys: list[str]) -> float:
     """It runs in parts, so that the study can resume. Each new start adds about 1% to its time."""
-    total = 0.0
-    for first in range(0, len(keys), PART):
-        part = keys[first : first + PART]
-        if not (kept := Path(f"seconds-{part[0]}-{part[-1]}.txt")).exists():
-            kept.write_text(str(localized("bayestar", part)))
-        total += float(kept.read_text())
-    return total
+
+    def cpu_seconds(part: list[str]) -> float:
+        if not (kept := Path(f"cpu-seconds-{part[0]}-{part[-1]}.txt")).exists():
+            usage = measure(["env", "OMP_NUM_THREADS=1", *localizing("bayestar", part)])
+            kept.write_text(str(usage.cpu_seconds))
+        return float(kept.read_text())
+
+    parts, cores = [keys[first : first + PART] for first in range(0, len(keys), PART)], allowed_threads()
+    with ThreadPoolExecutor(cores) as pool:
+        return sum(pool.map(cpu_seconds, parts)) / cores
 
 
-def study(count: int) -> dict[str, bool]:
-    keys = read_triggers("coinc.xml").ids[:count]
-    seconds = {"fastsky": localized("fastsky", keys, "--rescale-loglikelihood", 0.83)}
-    seconds["bayestar"], tables = bayestar_seconds(keys), {}
+def study(keys: list[str], count: int) -> dict[str, bool]:
+    least, tables = bayestar_seconds(keys), {}
+    command = [*localizing("fastsky", keys), "--rescale-loglikelihood", 0.83]
+    seconds = {"fastsky": measure(command).seconds, "bayestar": least}
     for name in seconds:
         maps = [f"{name}/{key}.fits" for key in keys]
         run("ligo-skymap-stats", "-d", "coinc.sqlite", "-o", f"{name}.tsv", *maps, "--contour", 90, "--jobs")
@@ -111,7 +119,7 @@ def main() -> int:
     parser.add_argument("--coincs", type=int, default=100)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="work in this folder, and keep it")
     parser.add_argument("--detectors", nargs="+", choices=CURVES, default=list(CURVES))
-    parser.add_argument("--simulate-only", action="store_true")
+    parser.add_argument("--bayestar-only", action="store_true", help="stop before fastsky runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = arguments.keep or Path(temporary)
@@ -119,7 +127,11 @@ def main() -> int:
         with chdir(folder):
             if not Path("coinc.sqlite").exists():
                 simulate(arguments.coincs, arguments.detectors)
-            checks = {} if arguments.simulate_only else study(arguments.coincs)
+            keys = read_triggers("coinc.xml").ids[: arguments.coincs]
+            if arguments.bayestar_only:
+                print(f"BAYESTAR needs {bayestar_seconds(keys):.0f} s.")
+                return 0
+            checks = study(keys, arguments.coincs)
     for text, passed in checks.items():
         print("ok  " if passed else "FAIL", text)
     return 0 if all(checks.values()) else 1
