@@ -39,12 +39,12 @@ class RelativeBinning:
 
     def ratios(self, parameters: Reals) -> Complexes:
         """For rows of `prior.COLUMNS`."""
-        return self.model.harmonics(parameters, self.panels.frequencies) * self._node_carriers[:, None, None]
+        return self._over_carriers(self.model.harmonics(parameters, self.panels.frequencies))
 
     def aligned(self, ratios: Complexes, gain: Complexes | None = None) -> tuple[Complexes, Reals]:
         """The ratios, each delayed to where it fits best from the reference's place; and those delays."""
         omega, bandwidth, leverage, scan_phases = self._timing
-        ratios = ratios.astype(np.complex64)
+        ratios = ratios.astype(np.complex64, copy=False)
         main = ratios[self.model.layout.orders.index(2)]
         # The nodes on either side of a panel's edge are so close that they give the group delay.
         below, above = slice(TERMS - 1, -1, TERMS), slice(TERMS, None, TERMS)
@@ -95,13 +95,18 @@ class RelativeBinning:
         missed = self.panels.truncation(ratios).sum(axis=(0, 2)) * weights
         return missed * (self.reference.fit.snr**2 / self.norms(np.concatenate(ratios, axis=1)))[:, None]
 
-    def resolving(self, parameters: Reals, share: float = 0.1) -> Self:
-        """With the panels split until the expansion holds for all but this share of these binaries."""
+    def resolving(self, parameters: Reals, share: float = 0.1, harmonics: Complexes | None = None) -> Self:
+        """With the panels split until the expansion holds for all but this share of these binaries.
+
+        `harmonics` are theirs on the present nodes, if the caller has them already.
+        """
         # Where LAL's waveform has a step no nodes will do, so a strict call may only treble them.
         finer, most = self, _MOST_NODES if share else min(3 * len(self.panels.frequencies), _MOST_NODES)
         allowed = share * len(parameters)
         while len(finer.panels.frequencies) < most:
-            errors = finer.errors(finer.aligned(finer.ratios(parameters))[0])
+            if harmonics is None or finer is not self:
+                harmonics = self.model.harmonics(parameters, finer.panels.frequencies)
+            errors = finer.errors(finer.aligned(finer._over_carriers(harmonics))[0])
             failed = errors.sum(axis=1) > TOLERANCE**2
             poor, parameters = errors[failed], parameters[failed]  # more nodes will not spoil the others
             if len(poor) <= allowed:
@@ -119,6 +124,10 @@ class RelativeBinning:
         """(h|h) at the reference's place, summed over the middle axis of (draw, any, node)."""
         squares = (ratios.real**2 + ratios.imag**2).sum(axis=1)
         return np.maximum(squares @ self._placed_weights.sum(axis=0), 1e-30)
+
+    def _over_carriers(self, harmonics: Complexes) -> Complexes:
+        """In the harmonics' own precision."""
+        return harmonics * self._node_carriers[:, None, None].astype(harmonics.dtype)
 
     @cached_property
     def _node_carriers(self) -> np.ndarray:

@@ -18,7 +18,14 @@ from fastsky.core.event import INTRINSIC_NAMES, Template
 from fastsky.core.masses import chirp_mass
 from fastsky.core.records import record
 from fastsky.models.modes import QUADRUPOLE, USUAL_MODES, Layout, options_for
-from fastsky.waveforms.generate import MEGAPARSEC, approximant, lal_options, lal_sequence, quiet_lal
+from fastsky.waveforms.generate import (
+    MEGAPARSEC,
+    approximant,
+    lal_options,
+    lal_sequence,
+    quiet_lal,
+    tidal_options,
+)
 from fastsky.waveforms.time_zero import set_by_last_frequency, with_time_zero
 
 DOMINANT = Layout(QUADRUPOLE, precessing=False)
@@ -139,7 +146,7 @@ def _fill(
         pairs, arguments.tolist(), parameters[:, 9:].tolist(), strict=True
     ):
         if tides:  # LAL writes what follows from them into its dictionary, so each binary gets a new one
-            options = lal_options(Template(1, 1, approximant=name, lambda1=tides[0], lambda2=tides[1]))
+            options = tidal_options(name, tides[0], tides[1])
         if each_its_own:
             sequence.data = with_time_zero(name, frequencies, (bodies[0] + bodies[1]) / lal.MSUN_SI)
         try:

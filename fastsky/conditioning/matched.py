@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
-from fastsky.dsp.band import Band, fast_length, phasors
+from fastsky.dsp.band import Band, fast_length, padded_ifft, phasors
 
 _BINS = 8  # of equal expected power
 DEGREES = 2 * _BINS - 3  # of freedom: amplitude, phase and time are fitted
@@ -42,8 +42,7 @@ class Matched:
         """|z(t)| over one period of the transform, from the trigger's time on."""
         count = self.bins_below(1 - _FAINT_TAIL)
         size = fast_length(max(count, math.ceil(_SAMPLES_PER_CYCLE * self.bandwidth / self.band.step)))
-        series = np.fft.ifft((self.terms[:count] * math.sqrt(size)).astype(np.complex64), size, norm="ortho")
-        return np.abs(series)
+        return np.abs(padded_ifft(self.terms[:count] * math.sqrt(size), size))
 
     @property
     def rate(self) -> float:

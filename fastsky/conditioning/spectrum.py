@@ -1,6 +1,7 @@
 """From a PSD as it was given to the weights of the inner product."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,12 +24,17 @@ def _known(spectrum: Spectrum) -> Booleans:
     return (spectrum.values > 0) & (spectrum.values < np.inf) & (spectrum.frequencies > 0)
 
 
+def _known_part(spectrum: Spectrum) -> tuple[Reals, Reals]:
+    """The frequencies and values of those bins."""
+    known = _known(spectrum)
+    return spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
+
+
 def usable_band(
     name: str, spectrum: Spectrum, template: Template, f_low: float, f_high: float
 ) -> tuple[float, float]:
     """The part of f_low to f_high in which this PSD can be believed, in Hz."""
-    known = _known(spectrum)
-    frequencies, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
+    frequencies, values = _known_part(spectrum)
     label = f"{name}'s PSD ({spectrum.source})"
     if len(frequencies) < 2:
         raise InputError(
@@ -82,12 +88,24 @@ def _check_magnitude(name: str, label: str, typical: float) -> None:
 
 def log_levels(spectrum: Spectrum) -> tuple[Reals, Reals]:
     """Frequencies 1% apart, and the mean of ln S from each to the next."""
-    known = _known(spectrum)
-    cells = np.floor(np.log(spectrum.frequencies[known]) / _CELL)
-    firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
-    sums = np.add.reduceat(np.log(np.asarray(spectrum.values[known], float)), firsts)
-    grid = np.arange(cells[0], cells[-1] + 1)
-    return np.exp(grid * _CELL), np.interp(grid, cells[firsts], sums / np.diff(firsts, append=len(cells)))
+    frequencies, values = _known_part(spectrum)
+    first, last = np.floor(np.log(frequencies[[0, -1]]) / _CELL)
+    edges = np.exp(np.arange(first, last + 1) * _CELL)
+    starts = np.append(0, np.searchsorted(frequencies, edges[1:]))
+    counts = np.diff(starts, append=len(values))
+    filled = np.flatnonzero(counts)
+    means = np.add.reduceat(np.log(values), starts[filled]) / counts[filled]
+    return edges, np.interp(np.arange(len(edges)), filled, means)
+
+
+def running_median(levels: Reals, width: int) -> Reals:
+    """Of each run of this many cells. The last few are remembered, as a batch's triggers share their PSDs."""
+    return _running_median(levels.tobytes(), width)
+
+
+@lru_cache(maxsize=16)
+def _running_median(levels: bytes, width: int) -> Reals:
+    return median(np.lib.stride_tricks.sliding_window_view(np.frombuffer(levels), width)).copy()
 
 
 def without_roll_off(spectrum: Spectrum) -> tuple[float, float]:
@@ -109,7 +127,7 @@ def _kept_cells(levels: Reals, falls: Reals) -> int:
     """How many cells of ln S come before it drops by `falls` (cell,) below its recent level, for good."""
     if len(levels) <= _LOOK_BACK:
         return len(levels)
-    recent = median(np.lib.stride_tricks.sliding_window_view(levels[:-1], _LOOK_BACK))
+    recent = running_median(levels[:-1], _LOOK_BACK)
     for index in np.flatnonzero(levels[_LOOK_BACK:] < recent - falls[_LOOK_BACK:]):
         cell = index + _LOOK_BACK
         # The far side of a broad bump also drops, but only to a level seen before.
@@ -122,9 +140,7 @@ def _kept_cells(levels: Reals, falls: Reals) -> int:
 
 def inner_product_weights(name: str, spectrum: Spectrum, band: Band, f_low: float, f_high: float) -> Reals:
     """4 df / S between these frequencies, and 0 outside them or beside a bad bin: (frequency,)."""
-    known = _known(spectrum)
-    given, values = spectrum.frequencies[known], np.asarray(spectrum.values[known], float)
-    frequencies = band.frequencies
+    (given, values), frequencies = _known_part(spectrum), band.frequencies
     noise = np.exp(np.interp(np.log(frequencies), np.log(given), np.log(values)))
     if np.diff(given).min() < band.step / 1.5:
         # Sampling a finer PSD could step over a narrow line, whose power falls in our bin all the same.
@@ -135,8 +151,8 @@ def inner_product_weights(name: str, spectrum: Spectrum, band: Band, f_low: floa
         noise = np.where(counts > 1, means, np.maximum(noise, means))
     slack = 1e-6 * band.step
     usable = (frequencies >= f_low - slack) & (frequencies <= f_high + slack)
-    if not known.all():
-        usable &= np.interp(frequencies, spectrum.frequencies, known) > 1 - 1e-6
+    if len(given) < len(spectrum.values):
+        usable &= np.interp(frequencies, spectrum.frequencies, _known(spectrum)) > 1 - 1e-6
     if np.count_nonzero(usable) < 8:
         raise InputError(
             f"{name}'s PSD ({spectrum.source}) has almost no positive, finite values from {f_low:g} to "

@@ -10,7 +10,7 @@ from fastsky.conditioning.fourier import RAMP_POWER
 from fastsky.conditioning.segment import Hole, Segment
 from fastsky.core.arrays import Booleans, Complexes, Reals, median
 from fastsky.core.records import record
-from fastsky.dsp.band import Band, fast_length, phasors
+from fastsky.dsp.band import Band, fast_length, padded_ifft, phasors
 from fastsky.dsp.timegrid import TimeGrid
 from fastsky.dsp.zoom import Zoom
 
@@ -95,8 +95,7 @@ class Scan:
         for centre, bins, shape in _filters(frequencies, stream.weights > 0):
             per_cell = fast_length(math.ceil(1.25 * len(shape) / len(times)))
             size = per_cell * len(times)
-            # With norm="forward", NumPy would leave single precision and take four times as long.
-            series = np.fft.ifft(white[bins] * (shape * math.sqrt(size)), size, norm="ortho")
+            series = padded_ifft(white[bins] * (shape * math.sqrt(size)), size)
             power = (series.real**2 + series.imag**2).reshape(len(times), per_cell)
             level = float(median(power[quiet, :: math.ceil(per_cell / 4)].ravel())) / (2 * math.log(2))
             peaks.append(np.ascontiguousarray(power.T).max(axis=0))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastsky.conditioning.segment import Segment
-from fastsky.conditioning.spectrum import log_levels
+from fastsky.conditioning.spectrum import log_levels, running_median
 from fastsky.conditioning.stream import Stream
 from fastsky.core.arrays import Reals, median
 from fastsky.core.errors import InputError
@@ -88,8 +88,7 @@ def _shaped_by_filter(spectrum: Spectrum, measured: bool) -> tuple[float, float]
     A detector's noise rises all the way down from 200 Hz, and above 60 Hz it never falls as fast as 1/f^2.
     """
     frequencies, levels = log_levels(spectrum)
-    padded = np.pad(levels, _SMOOTHING, "edge")
-    levels = median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _SMOOTHING + 1))
+    levels = running_median(np.pad(levels, _SMOOTHING, "edge"), 2 * _SMOOTHING + 1)
     low, high = 0.0, math.inf
     bass = levels[frequencies < 200]
     if len(bass) and bass[: bass.argmax() + 1].min() < bass.max() - math.log(3):

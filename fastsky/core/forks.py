@@ -16,7 +16,8 @@ from contextlib import ExitStack, suppress
 from typing import Any, NoReturn, Self
 
 _PR_SET_PDEATHSIG = 1
-_prctl = getattr(ctypes.CDLL(None), "prctl", None)  # only Linux has it
+# Only Linux has these.
+_prctl, _this_core = (getattr(ctypes.CDLL(None), name, None) for name in ("prctl", "sched_getcpu"))
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _LENGTH_BYTES = 8
 _abandoned: list["Child"] = []  # killed, and not yet reaped
@@ -102,6 +103,18 @@ class Child:
     def pause(self, paused: bool) -> None:
         self._signal(signal.SIGSTOP if paused else signal.SIGCONT)
 
+    def send_aside(self, value: Any) -> None:
+        """Send it work to do beside ours. Linux would often wake it on our own core, and leave it there."""
+        if not _this_core:
+            self.pipe.send(value)
+            return
+        allowed = os.sched_getaffinity(0)
+        try:
+            self._confine(allowed - {_this_core()})
+            self.pipe.send(value)
+        finally:
+            self._confine(allowed)
+
     def stop(self) -> int:
         """Kill it, unless it has ended. Returns what `wait` does."""
         self._signal(signal.SIGKILL)
@@ -121,6 +134,11 @@ class Child:
     def alive(self) -> bool:
         self._reap(os.WNOHANG)
         return self._code is None
+
+    def _confine(self, cores: set[int]) -> None:
+        if self._code is None:
+            with suppress(OSError):  # there is no such core, or the system refuses
+                os.sched_setaffinity(self.pid, cores)
 
     def _reap(self, options: int) -> None:
         if self._code is None:

@@ -40,7 +40,7 @@ class Team(Generic[Task, Result]):
                 self._children.append(Child(self._serve))
         for number, child in enumerate(self._children, start=1):
             with suppress(BrokenPipeError):
-                child.pipe.send((task, pieces, number * pieces // (len(self._children) + 1)))
+                child.send_aside((task, pieces, number * pieces // (len(self._children) + 1)))
         results = self._take_turns(task, pieces, 0)
         for child in list(self._children):
             try:
@@ -53,6 +53,7 @@ class Team(Generic[Task, Result]):
     def close(self) -> None:
         while self._children:
             self._children.pop().stop()
+        del self._work  # often its owner's method, and that cycle would keep the owner's arrays alive
 
     def _serve(self, pipe: Pipe) -> None:
         while True:

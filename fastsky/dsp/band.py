@@ -1,4 +1,4 @@
-"""An even grid of frequencies."""
+"""An even grid of frequencies, and quick ways from it to time."""
 
 import math
 
@@ -31,6 +31,17 @@ def common_band(seconds: float, f_low: float, f_high: float) -> Band:
     period = fast_length(math.ceil(seconds))
     first = math.ceil(f_low * period - 1e-6)
     return Band(1 / period, first, math.floor(f_high * period + 1e-6) - first + 1)
+
+
+def padded_ifft(spectra: Complexes, size: int) -> Complexes:
+    """The unitary inverse FFT of (..., frequency), padded to this size, in single precision.
+
+    NumPy takes several rows at a time only if it need not pad them itself. With any other norm it would leave
+    single precision.
+    """
+    series = np.zeros((*spectra.shape[:-1], size), np.complex64)
+    series[..., : spectra.shape[-1]] = spectra
+    return np.fft.ifft(series, norm="ortho", out=series)
 
 
 def phasor(angle: Reals) -> Complexes:

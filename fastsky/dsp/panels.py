@@ -91,8 +91,9 @@ class Panels:
 
     def truncation(self, curves: Complexes) -> Reals:
         """The squared error of the expansion, judged by its last terms: (..., node) to (..., panel)."""
-        last = curves.reshape(*curves.shape[:-1], -1, TERMS) @ _TO_SERIES[:, -2:]
-        return (last.real**2 + last.imag**2).sum(axis=-1)
+        last = curves.reshape(-1, TERMS) @ _TO_SERIES[:, -2:].astype(curves.dtype)
+        squares = last.real**2 + last.imag**2
+        return (squares[:, 0] + squares[:, 1]).reshape(*curves.shape[:-1], -1)
 
     @cached_property
     def _plain_blocks(self) -> list[_Blocks]:

@@ -109,4 +109,7 @@ def stencil(
 def interpolate(series: Complexes, grid: TimeGrid, times: Reals) -> Complexes:
     """The series (..., time) at these times: (..., *times.shape). Beyond the grid it stays at its end."""
     first, weights = stencil(grid.start, grid.step, grid.count, times)
-    return np.sum([weight * series[..., first + tap] for tap, weight in enumerate(weights)], axis=0)
+    total = weights[0] * series.take(first, axis=-1)
+    for tap in (1, 2, 3):
+        total += weights[tap] * series[..., tap:].take(first, axis=-1)
+    return total

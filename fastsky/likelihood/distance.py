@@ -72,20 +72,27 @@ def _comoving_share() -> tuple[Reals, Reals]:
 
 
 @cache
-def _bessel_table() -> tuple[Reals, Reals]:
-    """ln(I0(y) exp(-y) sqrt(1 + 2 pi y)), which is small and smooth, against 1 / (1 + y)."""
-    shrunk = np.linspace(0, 1, 401)
-    y = 1 / shrunk[1:] - 1
-    return shrunk, np.append(0, np.log(np.i0(y) * np.exp(-y) * np.sqrt(1 + 2 * np.pi * y)))
+def _bessel_table() -> Reals:
+    """ln(I0(y) exp(-y) sqrt(1 + 2 pi y)), which is small and smooth, at even steps of 1 / (1 + y)."""
+    y = 1 / np.linspace(0, 1, 401)[1:] - 1
+    return np.append(0, np.log(np.i0(y) * np.exp(-y) * np.sqrt(1 + 2 * np.pi * y))).astype(np.float32)
 
 
-def log_profile(snr: Reals, optimal: Reals, free_phase: bool) -> Reals:
+def _log_bessel(y: Reals) -> Reals:
+    """ln(I0(y) exp(-y)), in single precision."""
+    table, y = _bessel_table(), y.astype(np.float32, copy=False)
+    place = (len(table) - 1) / (1 + y)
+    below = np.floor(place)
+    index = below.astype(np.intp)
+    smooth = table.take(index) + np.diff(table, append=table[-1]).take(index) * (place - below)
+    return smooth - 0.5 * np.log(1 + 2 * math.pi * y)
+
+
+def _log_profile(snr: Reals, optimal: Reals, free_phase: bool) -> Reals:
     """ln L - max(rho, 0)^2 / 2 at optimal SNR x, averaged over the phase if that is free."""
-    profile = -0.5 * (optimal - snr) ** 2
-    if not free_phase:
-        return profile + 0.5 * np.minimum(snr, 0) ** 2
-    y = snr * optimal
-    return profile + np.interp(1 / (1 + y), *_bessel_table()) - 0.5 * np.log(1 + 2 * np.pi * y)
+    return -0.5 * (optimal - snr) ** 2 + (
+        _log_bessel(snr * optimal) if free_phase else 0.5 * np.minimum(snr, 0) ** 2
+    )
 
 
 @record
@@ -114,7 +121,7 @@ class DistanceTable:
         smallest = first - math.log(prior.farthest)
         count = max(2, math.ceil((math.log(max_snr + _SIGMAS) - smallest) / step))
         optimal = np.exp(smallest + step * np.arange(count))
-        profile = np.exp(np.maximum(log_profile(snr[:, None], optimal, free_phase), -600))
+        profile = np.exp(np.maximum(_log_profile(snr[:, None], optimal, free_phase), -600))
         total, mean, square = _convolved(profile, _prior_masses(prior, step, count), thinning, columns)
 
         values = np.zeros((len(snr), columns, 4), np.float32)
@@ -129,7 +136,7 @@ class DistanceTable:
         rows, columns = self.values.shape[:2]
         row = (snr - self.snr_axis[0]) * self.snr_axis[1]
         column = (math.log(amplitude) - self.amplitude_axis[0]) * self.amplitude_axis[1]
-        return row < rows and column < columns
+        return row <= rows - 1 + 1e-9 and column <= columns - 1 + 1e-9
 
     def __call__(self, snr: Reals, log_amplitude: Reals) -> Reals:
         """By bilinear interpolation, the first quantity, E[r] and E[r^2]: (3, ...)."""
@@ -184,21 +191,19 @@ def draw_distances(
     # In single precision and without np.interp, since the source's properties wait for ten thousand of these.
     rho, start, step = (values.astype(np.float32) for values in (snr, low, span / _SPANS))
     log_optimal = start + step * np.arange(_SPANS + 1, dtype=np.float32)[:, None]  # (node, draw)
-    optimal = np.exp(log_optimal)
-    log_density = -0.5 * (optimal - rho) ** 2 - (prior.power + 1) * log_optimal
-    if free_phase:
-        y, bessel = rho * optimal, _bessel_table()[1].astype(np.float32)
-        log_density += bessel.take(((len(bessel) - 1) / (1 + y) + 0.5).astype(np.int32))
-        log_density -= 0.5 * np.log(1 + 2 * math.pi * y)
+    log_density = _log_profile(rho, np.exp(log_optimal), free_phase) - (prior.power + 1) * log_optimal
     if prior.cosmology:
         log_density += np.interp(np.log(amplitude * prior.unit) - log_optimal, *_comoving_share())
     log_density = np.maximum(log_density - log_density.max(axis=0), -60)
     # Between two nodes the density is taken as an exponential, which can be integrated and inverted.
-    rise = np.diff(log_density, axis=0)
-    rise[np.abs(rise) < 1e-4] = 1e-4
-    mass = np.exp(log_density[:-1]) * np.expm1(rise) / rise
+    density, rise = np.exp(log_density), np.diff(log_density, axis=0)
+    # The first form is good to 1e-5 where the second would lose its digits.
+    mass = np.where(
+        np.abs(rise) < 0.01, (density[1:] + density[:-1]) / 2, np.diff(density, axis=0) / (rise + 1e-30)
+    )
     held = np.cumsum(mass, axis=0)
     level = uniform * held[-1]
-    at = (held < level).sum(axis=0), np.arange(len(snr))
-    share, slope = np.clip(1 - (held[at] - level) / mass[at], 0, 1 - 1e-12), rise[at].astype(float)
+    at = (held >= level).argmax(axis=0), np.arange(len(snr))
+    share = np.clip(1 - (held[at] - level) / mass[at], 0, 1 - 1e-12)
+    slope = np.where(np.abs(rise[at]) < 1e-4, 1e-4, rise[at].astype(float))
     return amplitude * np.exp(-low - span * (at[0] + np.log1p(share * np.expm1(slope)) / slope) / _SPANS)

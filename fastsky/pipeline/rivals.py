@@ -11,7 +11,7 @@ import numpy as np
 from fastsky.conditioning.arrivals import light_travel_times
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Reals
-from fastsky.dsp.band import fast_length
+from fastsky.dsp.band import fast_length, padded_ifft, phasor
 
 _NODES = 320
 _STEPS = 14  # on each side of the template
@@ -50,10 +50,10 @@ def best_rival(data: ConditionedData, far: bool = False) -> tuple[float, float, 
     amplitudes = np.interp(scaled, frequencies, size, 0.0, 0.0)  # (rival, node)
     lag = np.interp(scaled, frequencies, phase) - phase[centres]
     norms = np.sqrt(weights @ (amplitudes * amplitudes).T) + 1e-300  # (detector, rival)
-    terms = sums[:, None] * (amplitudes * np.exp(-1j * lag)) / norms[..., None]
+    terms = sums[:, None] * (amplitudes * phasor(-lag)) / norms[..., None]
 
     length = fast_length(3 * count)
-    series = np.fft.ifft((terms * math.sqrt(length)).astype(np.complex64), length, norm="ortho")
+    series = padded_ifft(terms * math.sqrt(length), length)
     # Further from the trigger than this, the sums lose the signal.
     sizes = np.abs(series[..., np.arange(-length // 4, length // 4)]).astype(float)
     network = _coincident(sizes**2, data.detectors, length * width * data.band.step).max(axis=1)

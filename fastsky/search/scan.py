@@ -17,7 +17,7 @@ from fastsky.conditioning.arrivals import light_travel_times
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
-from fastsky.dsp.band import fast_length, phasor
+from fastsky.dsp.band import fast_length, padded_ifft, phasor
 
 # Radians rms between neighbours in chirp mass, and between shapes. A signal that lies midway in either loses
 # a quarter of the square of that from its SNR^2: 14% and 9%.
@@ -153,7 +153,7 @@ class _Cut:
         size = fast_length(2 * len(self.frequencies))
         rate = size * (self.frequencies[1] - self.frequencies[0])
         index = np.arange(math.floor(span[0] * rate), math.ceil(span[1] * rate) + 1)
-        series = np.fft.ifft(templates[:, None] * self.terms, size, norm="ortho")[..., index]
+        series = padded_ifft(templates[:, None] * self.terms, size)[..., index]
         squares = (series.real**2 + series.imag**2) * (size / (norms + 1e-30)).astype(np.float32)[..., None]
         power = np.maximum.reduce(list(self._coincident(squares, rate)))
         near = np.abs(index / rate - np.mean(window)) < np.ptp(window) / 2 + 0.02

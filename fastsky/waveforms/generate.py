@@ -71,12 +71,17 @@ def lal_sequence(values: Reals) -> Any:
 
 def lal_options(template: Template, options: Any = None) -> Any:
     """LAL's dictionary, new or the one given, with the template's PN order and its tides."""
+    return tidal_options(template.waveform, template.lambda1, template.lambda2, options)
+
+
+def tidal_options(name: str, lambda1: float, lambda2: float, options: Any = None) -> Any:
+    """The same from an approximant's name and two deformabilities."""
     options = options or lal.CreateDict()
-    if (order := look_up(template.waveform)[1]) >= 0:
+    if (order := look_up(name)[1]) >= 0:
         lalsim.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
-    if template.tidal and has_tides(template.waveform):
-        lalsim.SimInspiralWaveformParamsInsertTidalLambda1(options, template.lambda1)
-        lalsim.SimInspiralWaveformParamsInsertTidalLambda2(options, template.lambda2)
+    if (lambda1 or lambda2) and has_tides(name):
+        lalsim.SimInspiralWaveformParamsInsertTidalLambda1(options, lambda1)
+        lalsim.SimInspiralWaveformParamsInsertTidalLambda2(options, lambda2)
     return options
 
 

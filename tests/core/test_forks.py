@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import weakref
 from contextlib import closing
 
 import pytest
@@ -72,3 +73,33 @@ def test_a_team_does_all_the_work_even_if_a_child_dies_and_passes_errors_on():
             assert team.map(pole, 40) == [1 / (index - pole) for index in range(40)]
         with pytest.raises(ZeroDivisionError):
             team.map(7, 9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets CPU affinity")
+@pytest.mark.parametrize("count", [1, None])
+def test_a_child_that_is_sent_aside_is_left_as_free_as_its_parent(count):
+    before = os.sched_getaffinity(0)
+    allowed = set(sorted(before)[:count])
+    os.sched_setaffinity(0, allowed)
+    try:
+        with Child(lambda pipe: (pipe.send(pipe.receive() + 1), pipe.receive())) as child:
+            child.send_aside(1)
+            assert child.pipe.receive() == 2
+            assert os.sched_getaffinity(child.pid) == os.sched_getaffinity(0) == allowed
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def test_a_closed_team_lets_go_of_its_work():
+    class Owner:
+        def __init__(self):
+            self.team = Team(self.work, 2, 1)
+
+        def work(self, task, index):
+            return index
+
+    owner = Owner()
+    watched = weakref.ref(owner)
+    owner.team.close()
+    del owner
+    assert watched() is None

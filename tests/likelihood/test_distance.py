@@ -68,6 +68,12 @@ def test_draws_follow_the_conditional(settings, snr, amplitude):
     assert stats.kstest(draws, lambda x: np.interp(x, r, np.cumsum(mass) / mass.sum())).pvalue > 0.01
 
 
+def test_a_table_covers_what_it_was_built_for_and_no_more():
+    table = DistanceTable.build(DistancePrior.of(PriorSettings(), HORIZON), 16, 4.0, True)
+    assert table.covers(16, 4.0)
+    assert not table.covers(16.05, 4.0) and not table.covers(16, 4.01)
+
+
 def test_a_minimum_beyond_the_horizon_is_refused():
     with pytest.raises(InputError, match="beyond the 1000 Mpc"):
         DistancePrior.of(PriorSettings(min_distance=2000), HORIZON)

@@ -1,5 +1,6 @@
 """The chains as a whole: what they estimate, how well they know it, and what they say."""
 
+import os
 from dataclasses import replace
 
 import healpy
@@ -36,6 +37,19 @@ def event():
 @pytest.fixture(scope="module")
 def target(event):
     return dominant_target(dominant_overlaps(condition(event, ConditioningSettings()), PRIOR))
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="sets CPU affinity")
+@pytest.mark.parametrize("count", [1, None])
+def test_helper_threads_leave_the_callers_cores_as_they_were(event, count):
+    before = os.sched_getaffinity(0)
+    allowed = set(sorted(before)[:count])
+    os.sched_setaffinity(0, allowed)
+    try:
+        assert localize(event, quick(threads=4)).converged
+        assert os.sched_getaffinity(0) == allowed
+    finally:
+        os.sched_setaffinity(0, before)
 
 
 def test_a_seed_gives_the_same_map_on_any_number_of_threads(event):

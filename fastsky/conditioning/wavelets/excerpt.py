@@ -13,7 +13,7 @@ import numpy as np
 from fastsky.conditioning.stream import Stream
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.records import record
-from fastsky.dsp.band import fast_length, phasor
+from fastsky.dsp.band import fast_length, padded_ifft, phasor
 
 REACH = 1.5  # seconds on each side of the trigger. Half a second more is kept, and tapered
 WIDTHS = (0.012, 0.9)  # the least and the most
@@ -42,9 +42,9 @@ class Excerpt:
         count = min(fast_length(math.ceil(2 * (REACH + 0.5) * size * band.step)), size)
         index = np.fft.ifftshift(np.arange(count) - count // 2)
         taper = np.sin(np.pi / 2 * np.clip(4 * (1 - np.abs(index) * 2 / count), 0, 1)) ** 2
-        white = (np.array([stream.strain[:used], waveform[:used]]) * root).astype(np.complex64)
+        white = np.array([stream.strain[:used], waveform[:used]]) * root
         places = np.arange(0, used, size / count)
-        series = np.fft.ifft(white, size, norm="ortho")[:, index]
+        series = padded_ifft(white, size)[:, index]
         data, template = np.fft.fft(series * taper, norm="ortho")[:, : len(places)]
         running = np.interp(
             np.append(places, places[-1] + size / count) - size / count / 2,
@@ -81,23 +81,20 @@ class Excerpt:
         index = np.arange(
             math.floor(window[0] * size * self.step), math.ceil(window[1] * size * self.step) + 1
         )
-        series = np.fft.ifft(products.astype(np.complex64), size, norm="ortho")[..., index]
+        series = padded_ifft(products, size)[..., index]
         return index / (size * self.step), series * math.sqrt(size)
 
     def loudest(self, residual: Complexes, least: float) -> tuple[float, Reals]:
         """The SNR^2 and the wavelet that fit the residual best. It is 0 if none reaches `least`."""
         best, found, terms = 0.0, np.zeros(3), (residual * self.notches).astype(np.complex64)
-        for rows, bins, envelopes in _bank(float(self.frequencies[0]), self.step, len(self.frequencies)):
-            size = fast_length(envelopes.shape[1] * 5 // 4)
-            series = np.fft.ifft(terms[bins] * envelopes, size, norm="ortho")
-            norms = envelopes**2 @ self.notches[bins] ** 2
-            power = (
-                (series.real**2 + series.imag**2)
-                * (size / (norms + 0.05 * norms.max() + 1e-9))[:, None]
-                * 1.05
-            )
-            if power.max() < max(least, best):
+        notches = (self.notches**2).astype(np.float32)
+        for rows, bins, envelopes, size in _bank(float(self.frequencies[0]), self.step, len(notches)):
+            heights = np.abs(padded_ifft(terms[bins] * envelopes, size))
+            norms = envelopes**2 @ notches[bins]
+            scales = 1.05 * size / (norms + 0.05 * norms.max() + 1e-9)
+            if (heights.max(axis=1) ** 2 * scales).max() < max(least, best):
                 continue
+            power = heights**2 * scales[:, None]
             # Where the PSD is too low, a whole row is loud. A quarter of noise's values lie below 0.575.
             times, level = (
                 np.fft.fftfreq(size, self.step),
@@ -118,8 +115,8 @@ def wavelet_shapes(wavelets: Reals, frequencies: Reals) -> Complexes:
 
 
 @lru_cache(maxsize=2)
-def _bank(first: float, step: float, count: int) -> list[tuple[Reals, slice, Reals]]:
-    """The scan's wavelets in groups of an octave: their (ln frequency, ln width), bins and envelopes."""
+def _bank(first: float, step: float, count: int) -> list[tuple[Reals, slice, Reals, int]]:
+    """The scan's wavelets by octaves: their (ln frequency, ln width), bins, envelopes and count of times."""
     logs, groups = np.log(first + step * np.arange(count)).astype(np.float32), []
     for width, top in _ROWS:
         centres = np.arange(logs[0] + width / 2, min(logs[-1], math.log(top)), width * 0.95)
@@ -127,5 +124,6 @@ def _bank(first: float, step: float, count: int) -> list[tuple[Reals, slice, Rea
             bins = slice(*np.searchsorted(logs, [part[0] - 2.3 * width, part[-1] + 2.3 * width]))
             if bins.stop - bins.start > 3:
                 envelopes = np.exp(-0.5 * ((logs[bins] - part[:, None].astype(np.float32)) / width) ** 2)
-                groups.append((np.column_stack([part, np.full(len(part), math.log(width))]), bins, envelopes))
+                rows = np.column_stack([part, np.full(len(part), math.log(width))])
+                groups.append((rows, bins, envelopes, fast_length(envelopes.shape[1] * 5 // 4)))
     return groups

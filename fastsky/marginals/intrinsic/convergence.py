@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
+from fastsky.core.detectors import unit_vectors
 from fastsky.core.records import record
 from fastsky.sampler.chains import Chains
 from fastsky.sampler.importance import effective_count
@@ -58,10 +59,10 @@ class Convergence:
 
 def _patches(ra: Reals, dec: Reals) -> Integers:
     """A label for each sample, from halving them again and again across the widest coordinate."""
-    points = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    points = np.ascontiguousarray(unit_vectors(ra, dec).T)
     order = np.arange(len(ra) >> _CUTS << _CUTS)[None]
     for _ in range(_CUTS):
-        own = points[:, order]
+        own = points.take(order, axis=1)  # indexing would put the coordinates last in memory
         widest = own[own.var(axis=2).argmax(axis=0), np.arange(len(order))]
         order = np.take_along_axis(order, widest.argpartition(order.shape[1] // 2), 1).reshape(
             2 * len(order), -1

@@ -46,7 +46,6 @@ class Evaluator:
 
     def close(self) -> None:
         self._team.close()
-        del self._team  # it refers back to us, which would keep the pool until the garbage collector came
 
     def _piece(self, task: tuple[Reals, Curves, int, int], index: int) -> tuple[Reals, Reals, Curves]:
         (parameters, curves, first, size), binning = task, self.setup.binning

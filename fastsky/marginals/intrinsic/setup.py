@@ -141,11 +141,12 @@ def _binning(
 ) -> RelativeBinning:
     panels = curves.panels if curves.calibration else Panels.over(data.band, _PANEL_RATIO)
     # Higher harmonics and lighter binaries turn faster than the reference, so all have a say in the step.
-    squares = (np.abs(model.harmonics(pilot, panels.frequencies).astype(complex)) ** 2).sum(axis=(0, 2))
+    harmonics = model.harmonics(pilot, panels.frequencies)
+    squares = (np.abs(harmonics.astype(complex)) ** 2).sum(axis=(0, 2))
     squares = np.vstack([squares, reference.chirp.amplitude(np.log(panels.frequencies)) ** 2])
     power = squares[:, None] * np.abs(panels.compress(data.weights))
     grid = reference.grid(rescale, panels.frequencies, np.concatenate(power))
-    return RelativeBinning(data, reference, model, panels, grid).resolving(pilot, 0.2)
+    return RelativeBinning(data, reference, model, panels, grid).resolving(pilot, 0.2, harmonics)
 
 
 def _cloud(fit: Fit, prior: BinaryPrior, power: float, rng: np.random.Generator) -> tuple[Reals, Booleans]:

@@ -1,6 +1,8 @@
 /* Shares the ensembles among threads. Each ensemble has totals of its own, which are added in a fixed order
    whichever finishes first, so the rounding is the same on any number of threads. */
+#define _GNU_SOURCE
 #include <pthread.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -42,17 +44,37 @@ static void *work(void *argument) {
     return NULL;
 }
 
-static void work_together(Team *team, int threads) {
-    pthread_t others[ENSEMBLES];
+/* Linux may put a new thread on its maker's core for some milliseconds, which is as long as a short run takes.
+   So a helper starts on another core if it may, and is then as free as its maker. Returns whether it started. */
+static int start_helper(pthread_t *thread, Team *team, int elsewhere) {
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, 1 << 20); /* some systems' default barely holds a batch of moves */
+#if defined(__GLIBC__)
+    cpu_set_t allowed, others;
+    int here = sched_getcpu();
+    elsewhere = elsewhere && here >= 0 && !sched_getaffinity(0, sizeof allowed, &allowed);
+    if (elsewhere) {
+        others = allowed;
+        CPU_CLR(here, &others);
+        pthread_attr_setaffinity_np(&attributes, sizeof others, &others);
+    }
+#endif
+    int started = !pthread_create(thread, &attributes, work, team);
+#if defined(__GLIBC__)
+    if (started && elsewhere) pthread_setaffinity_np(*thread, sizeof allowed, &allowed);
+#endif
+    pthread_attr_destroy(&attributes);
+    return started || (elsewhere && start_helper(thread, team, 0));
+}
+
+static void work_together(Team *team, int threads) {
+    pthread_t helpers[ENSEMBLES];
     int count = 0;
     /* If the system refuses a thread, the rest do its work. */
-    while (count + 1 < threads && !pthread_create(others + count, &attributes, work, team)) count++;
+    while (count + 1 < threads && start_helper(helpers + count, team, 1)) count++;
     work(team);
-    while (count) pthread_join(others[--count], NULL);
-    pthread_attr_destroy(&attributes);
+    while (count) pthread_join(helpers[--count], NULL);
 }
 
 /* Returns 0, or 1 if memory ran out. No thread outlives the call, so the process may fork afterwards. */
