@@ -28,6 +28,7 @@ from fastsky.core.errors import InputError
 from fastsky.core.notices import log
 from fastsky.core.runtime import return_freed_memory
 from fastsky.core.streams import forgive_errors
+from fastsky.files.isolated import keeping_child
 from fastsky.jobs.ledger import DONE, Job, Ledger, Record, digest
 from fastsky.jobs.pool import Result, WorkerPool
 
@@ -81,6 +82,7 @@ class Watcher:
             pool = WorkerPool(partial(localize_task, own), ledger, own.settings.sampler.threads, True)
             self._pools[stage] = exits.enter_context(pool)
         self._tidy()
+        exits.enter_context(keeping_child())  # for the feed's frames
         self._feed = Feed(finder.shared, recipe.settings, hold=Stage.FIRST in recipes)
         exits.callback(self._feed.close)
         self._planners = {key: Planner(recipes[key], finder.shared, self._feed.listings) for key in recipes}

@@ -1,5 +1,7 @@
 """From segments at any sample rates to one frequency grid."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from fastsky.conditioning.segment import Segment
@@ -21,12 +23,17 @@ def ramp(position: Reals) -> Reals:
     return (angle - 4 / 3 * np.sin(angle) + np.sin(2 * angle) / 6) / (2 * np.pi)
 
 
+@lru_cache(maxsize=2)
+def _sampled_ramp(count: int) -> Reals:
+    return ramp((np.arange(count) + 0.5) / count)
+
+
 def transform(segment: Segment, band: Band) -> Complexes:
     """d(f) of the tapered segment, with the trigger as time zero and 0 above Nyquist: (frequency,)."""
     samples = segment.samples.copy()
     for side, seconds in zip((samples, samples[::-1]), segment.tapers, strict=True):
-        count = int(seconds * segment.rate)
-        side[:count] *= ramp((np.arange(count) + 0.5) / count)
+        rise = _sampled_ramp(int(seconds * segment.rate))
+        side[: len(rise)] *= rise
     size = segment.rate / band.step
     strain = np.zeros(band.count, complex)
     inside: Complexes

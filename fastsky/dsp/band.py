@@ -1,6 +1,7 @@
 """An even grid of frequencies, and quick ways from it to time."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Band:
         return np.arange(self.first, self.first + self.count) * self.step
 
 
+@lru_cache(maxsize=256)
 def fast_length(least: int) -> int:
     """The smallest length of at least this many points that is a power of two times 1, 3, 5, 9 or 15."""
     return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15))

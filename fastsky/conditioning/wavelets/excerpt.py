@@ -5,6 +5,7 @@ data. Wide ones are short, as a blip is, and narrow ones are long, as the arches
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Self
 
@@ -86,15 +87,11 @@ class Excerpt:
 
     def loudest(self, residual: Complexes, least: float) -> tuple[float, Reals]:
         """The SNR^2 and the wavelet that fit the residual best. It is 0 if none reaches `least`."""
-        best, found, terms = 0.0, np.zeros(3), (residual * self.notches).astype(np.complex64)
-        notches = (self.notches**2).astype(np.float32)
-        for rows, bins, envelopes, size in _bank(float(self.frequencies[0]), self.step, len(notches)):
-            heights = np.abs(padded_ifft(terms[bins] * envelopes, size))
-            norms = envelopes**2 @ notches[bins]
-            scales = 1.05 * size / (norms + 0.05 * norms.max() + 1e-9)
+        best, found = 0.0, np.zeros(3)
+        for rows, (heights,), (scales,) in _scanned([self], [residual]):
             if (heights.max(axis=1) ** 2 * scales).max() < max(least, best):
                 continue
-            power = heights**2 * scales[:, None]
+            power, size = heights**2 * scales[:, None], heights.shape[1]
             # Where the PSD is too low, a whole row is loud. A quarter of noise's values lie below 0.575.
             times, level = (
                 np.fft.fftfreq(size, self.step),
@@ -106,6 +103,24 @@ class Excerpt:
             if power[row, at] > max(least, best):
                 best, found = float(power[row, at]), np.array([times[at], *rows[row]])
         return best, found
+
+
+def highest_powers(excerpts: Sequence[Excerpt], residuals: Sequence[Complexes]) -> Reals:
+    """For each, a bound on the SNR^2 that `loudest` finds. Several detectors cost little more than one."""
+    powers = (heights.max(axis=2) ** 2 * scales for _, heights, scales in _scanned(excerpts, residuals))
+    return np.hstack([np.zeros((len(excerpts), 1)), *powers]).max(axis=1)
+
+
+def _scanned(excerpts: Sequence[Excerpt], residuals: Sequence[Complexes]) -> Iterator[tuple[Reals, ...]]:
+    """Each group of the bank: its rows, the sizes of their overlaps (excerpt, row, time), and what turns the
+    squares of those into SNR^2 (excerpt, row). The excerpts are of one band.
+    """
+    notches, frequencies = np.array([each.notches for each in excerpts], np.float32), excerpts[0].frequencies
+    terms, squares = np.array(residuals, np.complex64) * notches, notches**2
+    for rows, bins, envelopes, size in _bank(float(frequencies[0]), excerpts[0].step, len(frequencies)):
+        norms = squares[:, bins] @ (envelopes**2).T
+        scales = 1.05 * size / (norms + 0.05 * norms.max(axis=1, keepdims=True) + 1e-9)
+        yield rows, np.abs(padded_ifft(terms[:, None, bins] * envelopes, size)), scales
 
 
 def wavelet_shapes(wavelets: Reals, frequencies: Reals) -> Complexes:
@@ -120,10 +135,11 @@ def _bank(first: float, step: float, count: int) -> list[tuple[Reals, slice, Rea
     logs, groups = np.log(first + step * np.arange(count)).astype(np.float32), []
     for width, top in _ROWS:
         centres = np.arange(logs[0] + width / 2, min(logs[-1], math.log(top)), width * 0.95)
-        for part in np.array_split(centres, math.ceil(len(centres) * width / 0.7)) if len(centres) else ():
-            bins = slice(*np.searchsorted(logs, [part[0] - 2.3 * width, part[-1] + 2.3 * width]))
+        rows = np.column_stack([centres, np.full(len(centres), math.log(width))])
+        for part in np.array_split(rows, math.ceil(len(rows) * width / 0.7)) if len(rows) else ():
+            ends = np.array([part[0, 0] - 2.3 * width, part[-1, 0] + 2.3 * width], np.float32)
+            bins = slice(*logs.searchsorted(ends).tolist())
             if bins.stop - bins.start > 3:
-                envelopes = np.exp(-0.5 * ((logs[bins] - part[:, None].astype(np.float32)) / width) ** 2)
-                rows = np.column_stack([part, np.full(len(part), math.log(width))])
-                groups.append((rows, bins, envelopes, fast_length(envelopes.shape[1] * 5 // 4)))
+                envelopes = np.exp(-0.5 * ((logs[bins] - part[:, :1].astype(np.float32)) / width) ** 2)
+                groups.append((part, bins, envelopes, fast_length(envelopes.shape[1] * 5 // 4)))
     return groups

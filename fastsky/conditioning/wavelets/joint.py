@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from fastsky.conditioning.wavelets.excerpt import WIDTHS, Excerpt
+from fastsky.conditioning.wavelets.excerpt import WIDTHS, Excerpt, highest_powers
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
 
@@ -39,12 +39,15 @@ class JointFit:
     @cached_property
     def basis(self) -> Complexes:
         """Each wavelet, and last the template if there is one: (function, frequency), of unit norm."""
-        rows = [
-            *self.excerpt.shapes(self.wavelets),
-            *([] if self.arrival is None else [self.excerpt.delayed(self.arrival)]),
-        ]
-        basis = np.array(rows, complex).reshape(len(rows), len(self.excerpt.data))
-        return basis / (np.linalg.norm(basis, axis=1, keepdims=True) + 1e-30)
+        count = len(self.wavelets)
+        basis = np.empty((count + (self.arrival is not None), len(self.excerpt.data)), complex)
+        if count:
+            basis[:count] = self.excerpt.shapes(self.wavelets)
+        if self.arrival is not None:
+            basis[count] = self.excerpt.delayed(self.arrival)
+        parts = basis.view(float)
+        parts *= 1 / (np.sqrt(np.vecdot(parts, parts)) + 1e-30)[:, None]
+        return basis
 
     @cached_property
     def _inverse(self) -> Complexes:
@@ -157,6 +160,15 @@ class JointFit:
         while len(gains := fit.gains[: len(fit.wavelets)]) and gains.min() < FURTHER:
             fit = fit.without(gains.argsort()[:1]).refined(window, 3)
         return fit
+
+
+def with_first_wavelets(fits: list[JointFit], window: tuple[float, float]) -> list[JointFit]:
+    """Each detector's fit of the template, with one wavelet if that earns its place."""
+    powers = highest_powers([fit.excerpt for fit in fits], [fit.residual for fit in fits])
+    return [
+        fit if power < _SCANNED * FIRST else fit.grown(window, 1)
+        for fit, power in zip(fits, powers, strict=True)
+    ]
 
 
 def fit_jointly(alone: JointFit, window: tuple[float, float]) -> list[JointFit]:

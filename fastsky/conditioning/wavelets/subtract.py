@@ -10,7 +10,14 @@ from fastsky.conditioning.data import LEFT_IN, SUBTRACTED, Glitch
 from fastsky.conditioning.matched import Matched
 from fastsky.conditioning.stream import Stream
 from fastsky.conditioning.wavelets.excerpt import REACH, Excerpt, wavelet_shapes
-from fastsky.conditioning.wavelets.joint import FIRST, FURTHER, JointFit, fit_jointly, with_shifts
+from fastsky.conditioning.wavelets.joint import (
+    FIRST,
+    FURTHER,
+    JointFit,
+    fit_jointly,
+    with_first_wavelets,
+    with_shifts,
+)
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
 
@@ -59,7 +66,7 @@ def find_glitches(streams: Sequence[Stream], waveform: Complexes) -> dict[str, R
     if any(not stream.segment.untapered[0] < 0 < stream.segment.untapered[1] for stream in streams):
         return {}  # an early warning's data end before the merger
     alone = [JointFit.of_template(Excerpt.of(stream, waveform), _ARRIVAL) for stream in streams]
-    first = [fit.grown(_ARRIVAL, 1) for fit in alone]
+    first = with_first_wavelets(alone, _ARRIVAL)
     if not (suspects := [index for index, fit in enumerate(first) if len(fit.wavelets)]):
         return {}
     travel = light_travel_times(tuple(stream.name for stream in streams)) + 0.003
