@@ -22,7 +22,7 @@ class Matched:
         total = float(power.sum()) or 1.0
         self.band = band
         # z(t) = sum(terms exp(2 pi i f t))
-        self.terms = strain * waveform.conj() * (weights / math.sqrt(total))
+        self.terms: Complexes = strain * waveform.conj() * (weights / math.sqrt(total))
         self.shares = power / total  # of the template's power: (frequency,)
         self.running = np.cumsum(self.shares)
 
