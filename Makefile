@@ -41,6 +41,9 @@ validate: $(USER_ENV)  ## Run an injection campaign and its P-P test
 benchmark: $(USER_ENV)  ## Time, memory and accuracy beside BAYESTAR
 	$(BIN)/python -m benchmarks.speed.run $(ARGS)
 
+profile: $(USER_ENV)  ## Where each preset's time goes
+	$(BIN)/python -m benchmarks.speed.profile $(ARGS)
+
 release-study: $(USER_ENV)  ## Time and depth beside the last release
 	$(BIN)/python -m benchmarks.speed.release $(ARGS)
 
