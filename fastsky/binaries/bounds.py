@@ -31,14 +31,9 @@ def near_range(reference: Reference, settings: Settings) -> Range:
     template, factor = reference.data.template, settings.model.chirp_mass_factor
     stride = reference.data.band.count // 2000 + 1
     frequencies, power = reference.data.band.frequencies[::stride], reference.power[:, ::stride].sum(axis=0)
-    columns = np.column_stack(
-        [frequencies**0, frequencies, reference.chirp.leading * frequencies ** (-5 / 3)]
-    )
-    phase = abs(
-        np.linalg.qr(
-            columns * np.sqrt(power / power.sum())[:, None],
-        ).R[2, 2]
-    )
+    # The rms of the leading phase that a change of phase and time cannot take up.
+    columns = [frequencies**0, frequencies, reference.chirp.leading * frequencies ** (-5 / 3)]
+    phase = abs(np.linalg.qr(np.column_stack(columns) * np.sqrt(power / power.sum())[:, None]).R[2, 2])
     change = _NEAR_PHASE / phase  # of the chirp time, which goes as the chirp mass to the -5/3
     widest = factor or _NEAR_FACTOR
     factors = max((1 + change) ** -0.6, 1 / widest), max(1 - change, widest ** (-5 / 3)) ** -0.6
@@ -83,11 +78,9 @@ def prior_for(template: Template, chirp_masses: Range, settings: Settings) -> Bi
 
 def stated_prior(near: BinaryPrior, template: Template, settings: Settings) -> BinaryPrior:
     """The prior over all the chirp masses that the user allows. The draws keep to the near part of it."""
-    given, factor, own = (
-        settings.prior,
-        settings.model.chirp_mass_factor,
-        chirp_mass(template.mass1, template.mass2),
-    )
+    given = settings.prior
+    factor = settings.model.chirp_mass_factor
+    own = chirp_mass(template.mass1, template.mass2)
     if not (factor or given.chirp_mass or given.mass1 or given.mass2):
         return near
     whole = prior_for(template, (own / factor, own * factor) if factor else MASS_RANGE, settings)
@@ -115,35 +108,10 @@ def _tightened(prior: BinaryPrior) -> BinaryPrior:
 
 def warn_of_bounds(prior: BinaryPrior, points: Reals, weights: Reals, settings: Settings) -> None:
     """Warn where a bound cuts the posterior off, and where the posterior has overruled the prior."""
-    values, factor = prior.parameters(points), settings.model.chirp_mass_factor
+    values = prior.parameters(points)
     masses, spins = values[:, :2], np.linalg.norm(values[:, 2:8].reshape(-1, 2, 3), axis=2)
+    _warn_of_mass_bounds(prior, np.exp(points[:, CHIRP]), masses, weights, settings)
     fast = prior.fast_shares(masses)
-    far = "Raise model.chirp_mass_factor, or leave it out" if factor else "Check the trigger's masses"
-    least = math.isclose(prior.mass_ratio[0], settings.model.min_mass_ratio, rel_tol=0.01)
-    edges = {  # the values, their bounds, and the remedy at each: none if nothing but nature sets that bound
-        "chirp_mass": (np.exp(points[:, CHIRP]), prior.chirp_mass, [far, far]),
-        "mass_ratio": (
-            masses[:, 1] / masses[:, 0],
-            prior.mass_ratio,
-            ["Lower model.min_mass_ratio" * least, ""],
-        ),
-        "mass1": (masses[:, 0], prior.mass1, ["", ""]),
-        "mass2": (masses[:, 1], prior.mass2, ["Lower model.min_mass", ""]),
-    }
-    for key, (own, bounds, remedies) in edges.items():
-        stated = getattr(settings.prior, key)
-        for side, (bound, remedy) in enumerate(zip(bounds, remedies, strict=True)):
-            if (
-                stated
-                and math.isclose(stated[side], bound, rel_tol=1e-3)
-                and (key, bound) != ("mass_ratio", 1)
-            ):
-                remedy = f"Widen prior.{key}"
-            gaps = np.abs(np.log(own / bound))
-            # The bounds on chirp mass that only save work must not be reached at all.
-            heaped = remedy == far or weights @ (gaps < 0.1 * math.log(bounds[1] / bounds[0])) > _HEAPED
-            if remedy and heaped and _reaches(gaps, weights):
-                _warn_piled(f"{('lowest', 'highest')[side]} {key.replace('_', ' ')}, {bound:.4g}", remedy)
     limits = np.where(fast[:, 0] > 0, *prior.spin_limits[::-1])
     if weights @ ((spins[:, 0] > 0.9 * limits) & (limits < 0.9)) > _HEAPED:
         _warn_piled("highest spin", "Raise model.max_spin or model.max_neutron_star_spin")
@@ -154,6 +122,32 @@ def warn_of_bounds(prior: BinaryPrior, points: Reals, weights: Reals, settings: 
             "The signal needs a light body that spins fast, or one below a solar mass. The prior makes both "
             "rare, and the data have overruled it. Treat the source's properties with care.",
         )
+
+
+def _warn_of_mass_bounds(
+    prior: BinaryPrior, chirp_masses: Reals, masses: Reals, weights: Reals, settings: Settings
+) -> None:
+    factor = settings.model.chirp_mass_factor
+    far = "Raise model.chirp_mass_factor, or leave it out" if factor else "Check the trigger's masses"
+    least = math.isclose(prior.mass_ratio[0], settings.model.min_mass_ratio, rel_tol=0.01)
+    unequal = "Lower model.min_mass_ratio" if least else ""
+    edges = {  # the values, their bounds, and the remedy at each: none if nothing but nature sets that bound
+        "chirp_mass": (chirp_masses, prior.chirp_mass, [far, far]),
+        "mass_ratio": (masses[:, 1] / masses[:, 0], prior.mass_ratio, [unequal, ""]),
+        "mass1": (masses[:, 0], prior.mass1, ["", ""]),
+        "mass2": (masses[:, 1], prior.mass2, ["Lower model.min_mass", ""]),
+    }
+    for key, (own, bounds, remedies) in edges.items():
+        stated = getattr(settings.prior, key)
+        for side, (bound, remedy) in enumerate(zip(bounds, remedies, strict=True)):
+            equal_masses = (key, bound) == ("mass_ratio", 1)
+            if stated and math.isclose(stated[side], bound, rel_tol=1e-3) and not equal_masses:
+                remedy = f"Widen prior.{key}"
+            gaps = np.abs(np.log(own / bound))
+            # The bounds on chirp mass that only save work must not be reached at all.
+            heaped = remedy == far or weights @ (gaps < 0.1 * math.log(bounds[1] / bounds[0])) > _HEAPED
+            if remedy and heaped and _reaches(gaps, weights):
+                _warn_piled(f"{('lowest', 'highest')[side]} {key.replace('_', ' ')}, {bound:.4g}", remedy)
 
 
 def _reaches(gaps: Reals, weights: Reals) -> bool:

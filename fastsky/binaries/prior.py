@@ -165,11 +165,9 @@ class BinaryPrior:
 
     def points_at(self, binaries: Reals, slow2: Booleans, rng: np.random.Generator) -> Reals:
         """Points for rows of (ln chirp mass, asymmetry, spin1z, spin2z). The rest is drawn from the prior."""
-        points, asymmetry, spin2 = (
-            rng.random((len(binaries), self.dimensions)),
-            binaries[:, 1],
-            binaries[:, 3],
-        )
+        points = rng.random((len(binaries), self.dimensions))
+        asymmetry = binaries[:, 1]
+        spin2 = binaries[:, 3]
         fast = self.fast_shares(masses_at(binaries[:, 0], asymmetry))[:, 1]
         size = np.interp(np.abs(spin2) / np.where(slow2, *self.limits[:, 1]), *self._sizes)
         side = np.where(slow2, size * (1 - fast), 1 - fast + size * fast)
@@ -247,9 +245,8 @@ class BinaryPrior:
     def _spins_at(self, quantiles: Reals, shares: Reals) -> tuple[Reals, Booleans]:
         """Both aligned spins (point, 2), and which are slow. The slow kind has the middle quantiles."""
         slow, size = _split(np.abs(2 * quantiles - 1), 1 - shares)
-        return np.sign(quantiles - 0.5) * np.where(slow, *self.limits) * np.interp(
-            size, *self._sizes[::-1]
-        ), slow
+        of_limit = np.interp(size, *self._sizes[::-1])
+        return np.sign(quantiles - 0.5) * np.where(slow, *self.limits) * of_limit, slow
 
     def _aligned(self, points: Reals) -> tuple[Reals, Reals, Reals, Booleans]:
         """The masses, `fast_shares` and the aligned spins, each (point, body); and whether body 2 is slow."""
@@ -291,9 +288,8 @@ def _rise(values: Reals, span: Range, least: float) -> Reals:
 def _split(quantile: Reals, share: Reals) -> tuple[Booleans, Reals]:
     """Whether a uniform number falls in the first part, of this share; and how far along its part it lies."""
     first = quantile < share
-    return first, np.where(first, quantile, quantile - share) / np.maximum(
-        np.where(first, share, 1 - share), 1e-300
-    )
+    along, width = np.where(first, quantile, quantile - share), np.where(first, share, 1 - share)
+    return first, along / np.maximum(width, 1e-300)
 
 
 @cache

@@ -37,6 +37,11 @@ class RelativeBinning:
     panels: Panels
     grid: TimeGrid  # of the series
 
+    @property
+    def nodes(self) -> int:
+        """At how many frequencies each binary's waveform is made."""
+        return len(self.panels.frequencies)
+
     def ratios(self, parameters: Reals) -> Complexes:
         """For rows of `prior.COLUMNS`."""
         return self._over_carriers(self.model.harmonics(parameters, self.panels.frequencies))
@@ -101,9 +106,9 @@ class RelativeBinning:
         `harmonics` are theirs on the present nodes, if the caller has them already.
         """
         # Where LAL's waveform has a step no nodes will do, so a strict call may only treble them.
-        finer, most = self, _MOST_NODES if share else min(3 * len(self.panels.frequencies), _MOST_NODES)
+        finer, most = self, _MOST_NODES if share else min(3 * self.nodes, _MOST_NODES)
         allowed = share * len(parameters)
-        while len(finer.panels.frequencies) < most:
+        while finer.nodes < most:
             if harmonics is None or finer is not self:
                 harmonics = self.model.harmonics(parameters, finer.panels.frequencies)
             errors = finer.errors(finer.aligned(finer._over_carriers(harmonics))[0])

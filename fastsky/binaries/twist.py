@@ -48,10 +48,8 @@ class Twist:
         angles = smooth[..., self.dominant], *np.split(others, 3, axis=2)
         for order, (first, second, half) in zip((2, 1, 3, 4), angles, strict=True):
             # Cayley-Klein parameters: from the orbit's frame to that of J, and on to the line of sight.
-            a, b = (
-                phasor(first) * np.cos(half, dtype=np.float32),
-                phasor(second) * np.sin(half, dtype=np.float32),
-            )
+            a = phasor(first) * np.cos(half, dtype=np.float32)
+            b = phasor(second) * np.sin(half, dtype=np.float32)
             a, b = tilt.real * a + tilt.imag * b, tilt.real * b - tilt.imag * a
             for mode, own in zip(USUAL_MODES, modes, strict=True):
                 if mode.order == order:

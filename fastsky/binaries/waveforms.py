@@ -83,10 +83,8 @@ class SignalModel:
 
         The dominant mode has h+ alone. They are zero where LAL cannot make them.
         """
-        if (self.template.waveform, self.layout.modes) != (
-            "IMRPhenomXPHM",
-            USUAL_MODES,
-        ) or not _twist_holds():
+        twistable = self.template.waveform == "IMRPhenomXPHM" and self.layout.modes == USUAL_MODES
+        if not (twistable and _twist_holds()):
             return self.from_lal(parameters, frequencies)
         with quiet_lal():
             made = _twist_for(frequencies.tobytes(), self.template.reference_frequency)(parameters)

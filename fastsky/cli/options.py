@@ -62,10 +62,8 @@ def parse_options(options: Mapping[str, Any]) -> Choices:
 
     given = {name: value for name, value in options.items() if value is not None and value != ()}
     given |= _low_frequencies(given.pop("f_low", ()))
-    configs, assigned = (
-        config_layers(given.get("config")),
-        assigned_layers(given.get("set", ())),
-    )
+    configs = config_layers(given.get("config"))
+    assigned = assigned_layers(given.get("set", ()))
     flags = checked_tables(_flag_tables(given), "Settings")
     settings = from_layers([*configs, *assigned, ("", flags)])
     check_flags(given, configs, assigned, flags, settings)
@@ -149,10 +147,8 @@ def _place(text: str) -> list[float]:
     from fastsky.observing.galaxies import parse_coordinates
 
     place = parse_coordinates([text], flag="--counterpart")
-    values = [round(math.degrees(angle[0]), 9) for angle in (place.ra, place.dec)] + [
-        float(place.distance[0])
-    ]
-    return [value for value in values if not math.isnan(value)]
+    angles = [round(math.degrees(angle[0]), 9) for angle in (place.ra, place.dec)]
+    return [value for value in (*angles, float(place.distance[0])) if not math.isnan(value)]
 
 
 def count(text: str | int) -> int:

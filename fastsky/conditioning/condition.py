@@ -14,7 +14,7 @@ from fastsky.conditioning.estimate import estimate_spectrum
 from fastsky.conditioning.fourier import transform
 from fastsky.conditioning.glitches import (
     Gated,
-    Search,
+    GlitchSearch,
     allow_for_holes,
     as_gates,
     manual_holes,
@@ -70,7 +70,7 @@ def _attempt(
     dropped: dict[str, str] = {}
     template, raw = _streams(event, settings, dropped)
     band = raw[0].band
-    search = Search(event.trigger.gps_ns, settings, face_on(template, band))
+    search = GlitchSearch(event.trigger.gps_ns, settings, face_on(template, band))
     holes = _given_holes(event, raw, search)
     given = [Gated.of(stream, holes[stream.name], {}) for stream in raw]
     # Wavelets take the glitches near the merger, once those that are well clear of it no longer ring.
@@ -104,24 +104,34 @@ def _attempt(
         if settings.drift_correction
     }
     removals = {name: removal for name, removal in removals.items() if name in filters}
-    glitches = [glitch for removal in removals.values() for glitch in removal.glitches]
     report_glitches(removals, event.trigger.gps_ns)
-    # Where a glitch hides part of the signal, that detector's word counts for less, and the map widens.
-    kept = np.array([removals[name].kept if name in removals else 1.0 for name in filters])
+    return _assembled(streams, template, search, gates, removals, drifts), found
+
+
+def _assembled(
+    streams: list[Stream],
+    template: Template,
+    search: GlitchSearch,
+    gates: list[Gate],
+    removals: Mapping[str, Removal],
+    drifts: Mapping[str, float],
+) -> ConditionedData:
+    """Where a glitch hides part of the signal, that detector's word counts for less, and the map widens."""
+    kept = np.array([removals[each.name].kept if each.name in removals else 1.0 for each in streams])
+    weights = np.array([stream.weights / drifts.get(stream.name, 1.0) for stream in streams])
     return ConditionedData(
-        gps_ns=event.trigger.gps_ns,
+        gps_ns=search.gps_ns,
         template=template,
-        detectors=tuple(filters),
-        band=band,
+        detectors=tuple(stream.name for stream in streams),
+        band=streams[0].band,
         strain=np.array([stream.strain for stream in streams]),
-        weights=np.array([stream.weights / drifts.get(stream.name, 1.0) for stream in streams])
-        * kept[:, None],
+        weights=weights * kept[:, None],
         gates=tuple(gates),
-        glitches=tuple(glitches),
+        glitches=tuple(glitch for removal in removals.values() for glitch in removal.glitches),
         noise_share=np.array([stream.noise_share for stream in streams]) * kept,
         drift=drifts,
-        made=(template, band, search.waveform),
-    ), found
+        made=(template, streams[0].band, search.waveform),
+    )
 
 
 def _streams(
@@ -197,7 +207,7 @@ def _on_one_band(
     return replace(template, f_low=f_low, f_high=f_high, f_ref=template.reference_frequency), streams
 
 
-def _given_holes(event: Event, streams: list[Stream], search: Search) -> dict[str, list[Hole]]:
+def _given_holes(event: Event, streams: list[Stream], search: GlitchSearch) -> dict[str, list[Hole]]:
     manual = [parse_gate(text) for text in search.settings.gates]
     for gate in manual:
         if gate.detector not in event.strain:
@@ -215,7 +225,7 @@ def _clean(
     event: Event,
     streams: list[Gated],
     holes: Mapping[str, list[Hole]],
-    search: Search,
+    search: GlitchSearch,
     dropped: dict[str, str],
 ) -> tuple[list[Stream], list[Gate]]:
     """Inpaint the glitches that are left, and check the rest. `holes` are those that the user gave."""
@@ -239,7 +249,7 @@ def _clean(
     return list(cleaned.values()), gates
 
 
-def _check(event: Event, stream: Stream, scan: Scan, transients: Reals, search: Search) -> None:
+def _check(event: Event, stream: Stream, scan: Scan, transients: Reals, search: GlitchSearch) -> None:
     """Warn or stop if what is left is not a signal in the noise that the PSD describes."""
     name = stream.name
     if transients.any():

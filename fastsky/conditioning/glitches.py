@@ -32,8 +32,8 @@ _SLACK = 8  # cells by which a real signal may run ahead of its template, or beh
 
 
 @record
-class Search:
-    """What the hunt for glitches needs to know about the event."""
+class GlitchSearch:
+    """What the search for glitches needs to know about the event."""
 
     gps_ns: int
     settings: ConditioningSettings
@@ -76,7 +76,9 @@ class Gated:
         stream = with_holes(raw, holes)
         return cls(raw, stream, Scan.of(stream), glitches)
 
-    def without_glitches(self, search: Search, witnesses: Sequence[Stream], clear: float = -math.inf) -> Self:
+    def without_glitches(
+        self, search: GlitchSearch, witnesses: Sequence[Stream], clear: float = -math.inf
+    ) -> Self:
         """With its glitches inpainted too, for as long as their holes keep `clear` seconds from the trigger.
 
         `witnesses` are the other detectors, if they saw nothing at the merger but what the template
@@ -121,7 +123,7 @@ def as_gates(
     return gates
 
 
-def _signal_allowance(stream: Stream, search: Search, witnesses: Sequence[Stream] = ()) -> Reals:
+def _signal_allowance(stream: Stream, search: GlitchSearch, witnesses: Sequence[Stream] = ()) -> Reals:
     """How loud a real signal could be in each cell, if the template caught only two thirds of its SNR."""
     fit, waveform = stream.best_fit(search.waveform), search.waveform
     if witnesses:  # the template also fits a loud glitch, but then at an amplitude that they rule out
@@ -137,7 +139,7 @@ def _signal_allowance(stream: Stream, search: Search, witnesses: Sequence[Stream
 
 
 def _loudest_glitch(
-    stream: Stream, scan: Scan, search: Search, witnesses: Sequence[Stream]
+    stream: Stream, scan: Scan, search: GlitchSearch, witnesses: Sequence[Stream]
 ) -> tuple[Hole, float] | None:
     threshold = search.settings.glitch_snr
     if scan.loudness.max() <= threshold:
@@ -163,7 +165,7 @@ def _loudest_glitch(
     return hole, float(scan.snr[peak])
 
 
-def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
+def without_signal(stream: Stream, search: GlitchSearch) -> tuple[Scan, float]:
     """A scan of the data less the best fit of the template, and the SNR of that fit."""
     fit = stream.best_fit(search.waveform)
     if stream.holes:
@@ -171,7 +173,7 @@ def without_signal(stream: Stream, search: Search) -> tuple[Scan, float]:
     return Scan.of(stream.holding(stream.strain - fit)), stream.power(fit) ** 0.5
 
 
-def unexplained(stream: Stream, scan: Scan, search: Search) -> Reals:
+def unexplained(stream: Stream, scan: Scan, search: GlitchSearch) -> Reals:
     """The SNR of each transient that stands out when the template is taken away, and 0 elsewhere: (cell,)."""
     threshold = search.settings.glitch_snr
     if not (scan.loudness[scan.untapered] > threshold).any():
@@ -219,7 +221,7 @@ def report_glitches(removals: Mapping[str, Removal], gps_ns: int) -> None:
             )
 
 
-def allow_for_holes(stream: Stream, search: Search) -> Stream:
+def allow_for_holes(stream: Stream, search: GlitchSearch) -> Stream:
     """Rescale so that (h|h) counts only the part of the template outside the holes, with (d|h) unchanged.
 
     Otherwise the detector would seem to have seen a weaker signal, which skews the map and the distance.

@@ -109,10 +109,11 @@ def _short_of_psd(stream: Stream) -> tuple[float, float]:
     """The passband in Hz of filtered strain that came with the PSD of the unfiltered."""
     used = np.flatnonzero(stream.weights)
     edges = [0]
-    while (step := max(_CELL_BINS, (stream.band.first + used[edges[-1]]) // 16)) <= (
-        len(used) - edges[-1]
-    ) / 2:
-        edges.append(edges[-1] + int(step))
+    while True:
+        step = int(max(_CELL_BINS, (stream.band.first + used[edges[-1]]) // 16))
+        if 2 * step > len(used) - edges[-1]:
+            break
+        edges.append(edges[-1] + step)
     # The mean of the log is deaf to lines. For an exponential variate it is low by Euler's constant.
     means = np.add.reduceat(np.log(stream.periodogram() + 1e-30), edges) / np.diff(edges, append=len(used))
     levels = np.exp(means + np.euler_gamma)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastsky.conditioning.segment import needed_span
 from fastsky.core.errors import InputError
-from fastsky.core.event import Event, Single, Spectrum, Strain, Trigger
+from fastsky.core.event import Event, Single, Spectrum, Strain, Template, Trigger
 from fastsky.core.gps import format_gps
 from fastsky.core.notices import collect_warnings, log, warn
 from fastsky.files.paths import PathLike, detector_name, known_detectors, split_detector
@@ -89,14 +89,7 @@ def read_event(
         file = _trigger_file(trigger)
         key = file.select(coinc_id)
         found = without_detectors(file.trigger(key, template), inputs.disable_detectors, file.name)
-        # These two choose their own waveform, and say themselves whether that has tides.
-        chooses = settings.model.full or "tides" in settings.model.marginalize
-        if found.template.tidal and not (chooses or has_tides(found.template.waveform)):
-            warn(
-                "tides-ignored",
-                f"{found.template.waveform} has no tides, so lambda1 and lambda2 are ignored. "
-                "Use --approximant IMRPhenomXAS_NRTidalv2.",
-            )
+        _warn_if_tides_are_ignored(found.template, settings)
         offsets = file.offsets(key)
         if offsets:
             slid = ", ".join(
@@ -119,14 +112,9 @@ def read_event(
             given = read_spectra(psds, asds, found.singles, found.gps_ns)
             found, spectra = _without_strain(found, file, key, given, inputs)
         used = data.keys() or found.singles.keys()
-        for what, arguments in (("a spectrum", [*psds, *asds]), ("a calibration envelope", envelope_files)):
-            prefixes = ((each if isinstance(each, tuple) else split_detector(each))[0] for each in arguments)
-            for name in dict.fromkeys(prefixes):
-                if name and name not in used and name not in inputs.disable_detectors:
-                    warn(
-                        "detector-left-out",
-                        f"{name} has {what} but no {'strain' if data else 'trigger row'}, so it is not used.",
-                    )
+        expected, lacking = {*used, *inputs.disable_detectors}, "strain" if data else "trigger row"
+        _warn_of_unused("a spectrum", [*psds, *asds], expected, lacking)
+        _warn_of_unused("a calibration envelope", envelope_files, expected, lacking)
         if not data and (channels or settings.conditioning.gates):
             flag = "--channel" if channels else "--gate"
             warn("flag-overruled", f"{flag} has no effect on a search's SNR series. Add --strain.")
@@ -139,6 +127,27 @@ def read_event(
         tuple(warnings),
         time.perf_counter() - started,
     )
+
+
+def _warn_if_tides_are_ignored(template: Template, settings: Settings) -> None:
+    # These two choose their own waveform, and say themselves whether that has tides.
+    chooses = settings.model.full or "tides" in settings.model.marginalize
+    if template.tidal and not (chooses or has_tides(template.waveform)):
+        warn(
+            "tides-ignored",
+            f"{template.waveform} has no tides, so lambda1 and lambda2 are ignored. "
+            "Use --approximant IMRPhenomXAS_NRTidalv2.",
+        )
+
+
+def _warn_of_unused(
+    what: str, arguments: Sequence[Argument], expected: Collection[str], lacking: str
+) -> None:
+    """For each detector that an argument names, and that is neither in use nor disabled."""
+    prefixes = ((each if isinstance(each, tuple) else split_detector(each))[0] for each in arguments)
+    for name in dict.fromkeys(prefixes):
+        if name and name not in expected:
+            warn("detector-left-out", f"{name} has {what} but no {lacking}, so it is not used.")
 
 
 def _trigger_file(trigger: Triggers) -> TriggerFile:

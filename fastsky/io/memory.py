@@ -57,12 +57,10 @@ def held_strain(name: str, series: Any, span: Span, trigger_ns: int) -> Strain:
     """A copy of the part in the span, from a gwpy `TimeSeries` or a `Strain`."""
     where: Any = f"strain[{name!r}]"
     if isinstance(series, Strain):
-        values, start_ns, step, gaps = (
-            np.asarray(series.samples),
-            series.start_ns,
-            1 / series.rate,
-            series.gaps,
-        )
+        values = np.asarray(series.samples)
+        start_ns = series.start_ns
+        step = 1 / series.rate
+        gaps = series.gaps
     else:
         try:
             values, step, gaps = np.asarray(series.value), float(series.dt.to_value("s")), ()

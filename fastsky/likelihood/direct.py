@@ -1,7 +1,6 @@
 """The likelihood from its definition, with LAL's waveform and geometry. It is slow, and it is the judge."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import lal
@@ -9,8 +8,8 @@ import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
 from fastsky.core.arrays import Complexes
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES
-from fastsky.waveforms.generate import polarisations
+from fastsky.core.event import NANOSECONDS
+from fastsky.waveforms.generate import polarisations, with_sample
 
 
 def signal(data: ConditionedData, row: Mapping[str, float], options: Any = None) -> Complexes:
@@ -19,8 +18,7 @@ def signal(data: ConditionedData, row: Mapping[str, float], options: Any = None)
     A row may give `time`, in seconds from the trigger, in place of the coarser `geocent_time`.
     `options` is a LAL dictionary of waveform settings.
     """
-    varied = {name: float(row[name]) for name in INTRINSIC_NAMES + TIDAL_NAMES if name in row}
-    template = replace(data.template, **varied)  # type: ignore[arg-type]
+    template = with_sample(data.template, row)
     plus, cross = polarisations(template, data.band, float(row["inclination"]), float(row["phase"]), options)
     seconds, nanoseconds = divmod(data.gps_ns, NANOSECONDS)
     time = row["time"] if "time" in row else row["geocent_time"] - seconds - nanoseconds / NANOSECONDS

@@ -38,9 +38,8 @@ def sample_posterior(
     if "intrinsic" in settings.model.marginals():
         return sample_binaries(fit, calibration, settings)
     data = refined(fit, settings)
-    return _sampled(
-        _marked_refined(build_target(data, calibration, settings), data.template), settings
-    ), data.template
+    target = _marked_refined(build_target(data, calibration, settings), data.template)
+    return _sampled(target, settings), data.template
 
 
 def sample_series(event: Event, settings: Settings) -> tuple[Chains, Template]:

@@ -29,10 +29,8 @@ def target_with_curves(
     settings: Settings,
 ) -> Target:
     marginals = settings.model.marginals(bool(calibration))
-    plain, count = (
-        model.coarse().target(model.survey_angles(density)),
-        model.affordable(settings.model.realisations),
-    )
+    plain = model.coarse().target(model.survey_angles(density))
+    count = model.affordable(settings.model.realisations)
     priors, signal = CurvePriors.of(data, calibration, settings.model), best_signal(data, plain, settings)
     around = CurveFit.around(signal, priors.corrected(data), priors, settings.prior.rescale_loglikelihood)
     nodes = NodeOverlaps.of(data, model.basis.functions, model.grid, around.panels)

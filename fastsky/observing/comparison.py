@@ -68,8 +68,8 @@ def _gaussian(centre: np.ndarray, width: float) -> SkyMap:
     rows = np.argsort(uniq := healpix.join_uniq(order, index))
     density = np.exp(-((chord / width) ** 2) / 2)
     density /= density @ side**2
-    unknown = (np.full(len(rows), value) for value in (np.inf, 1.0, 0.0))
-    return SkyMap(uniq[rows], density[rows], next(unknown), next(unknown), next(unknown), np.nan, np.nan)
+    mu, sigma, norm = (np.full(len(rows), unknown) for unknown in (np.inf, 1.0, 0.0))
+    return SkyMap(uniq[rows], density[rows], mu, sigma, norm, np.nan, np.nan)
 
 
 class Comparison:

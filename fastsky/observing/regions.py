@@ -13,7 +13,7 @@ _FINEST = 29  # HEALPix's last order
 
 
 @dataclass(frozen=True)
-class Mode:
+class SkyMode:
     """One connected part of a credible region."""
 
     cells: Integers  # rows of the map, densest first
@@ -59,7 +59,7 @@ class Regions:
         rising = np.argsort(uniq := healpix.join_uniq(order, starts >> 2 * (_FINEST - order)))
         return uniq[rising], own[rising], theirs[rising]
 
-    def modes(self, level: float) -> list[Mode]:
+    def modes(self, level: float) -> list[SkyMode]:
         """The connected parts of a credible region, likeliest first. Cells that touch at a corner connect."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
@@ -74,7 +74,7 @@ class Regions:
         parts = np.split(cells[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
         peaks = zip(*self.centres(np.array([part[0] for part in parts])), strict=True)
         modes = [
-            Mode(part, float(self.probabilities[part].sum()), float(self.areas[part].sum()), ra, dec)
+            SkyMode(part, float(self.probabilities[part].sum()), float(self.areas[part].sum()), ra, dec)
             for part, (ra, dec) in zip(parts, peaks, strict=True)
         ]
         return sorted(modes, key=lambda mode: -mode.probability)

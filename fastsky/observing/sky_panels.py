@@ -17,7 +17,7 @@ from fastsky.core.arrays import Integers, Reals
 from fastsky.io.products.summary import rounded
 from fastsky.observing.marks import Mark, draw_marks
 from fastsky.observing.regions import Regions
-from fastsky.observing.zoom import Zoom
+from fastsky.observing.zoom import ZoomView
 from fastsky.skymap.skymap import SQUARE_DEGREES
 
 with warnings.catch_warnings(action="ignore"):  # its own deprecations are nothing a user can act on
@@ -35,7 +35,7 @@ class Sky:
     """What the sky panels show."""
 
     regions: Regions
-    zoom: Zoom | None
+    zoom: ZoomView | None
     marks: Sequence[Mark] = ()
     other: Regions | None = None  # a second map, drawn by its contours alone
 
@@ -121,7 +121,7 @@ def zoom_panel(figure: Figure, box: Box, sky: Sky) -> None:
         axes.text(0.5, 0.02, zoom.note, transform=axes.transAxes, ha="center", size=9, bbox=_BACKING)
 
 
-def _label_parallels(axes: Any, sky: Sky, zoom: Zoom, step: float) -> None:
+def _label_parallels(axes: Any, sky: Sky, zoom: ZoomView, step: float) -> None:
     """Near a pole they bend so much that the edge's labels would mislead. Label them down the middle."""
     axes.coords[1].set_ticklabel_visible(False)
     axes.coords[1].set_ticks_visible(False)

@@ -14,13 +14,13 @@ _WIDEST_ZOOM = 35.0  # degrees from the centre
 
 
 @dataclass(frozen=True)
-class Zoom:
+class ZoomView:
     centre: SkyCoord
     radius: float  # degrees
     note: str  # says so if the view leaves part of the 90% region out
 
 
-def choose_zoom(regions: Regions) -> Zoom | None:
+def choose_zoom(regions: Regions) -> ZoomView | None:
     """A view of a small 90% region, or of its main mode if the parts lie far apart."""
     if regions.skymap.area(0.9) > _LARGEST_ZOOMED_AREA:
         return None
@@ -35,7 +35,8 @@ def choose_zoom(regions: Regions) -> Zoom | None:
             (centre, radius), cells, held = wider, joined, held + mode.probability
     if radius > _WIDEST_ZOOM:
         return None
-    return Zoom(centre, 1.25 * radius, "" if held > 0.885 else f"Main part: {held:.0%} of the probability")
+    note = "" if held > 0.885 else f"Main part: {held:.0%} of the probability"
+    return ZoomView(centre, 1.25 * radius, note)
 
 
 def _enclosing_circle(regions: Regions, cells: Integers) -> tuple[SkyCoord, float]:

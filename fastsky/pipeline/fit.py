@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from fastsky.conditioning.data import ConditionedData
 from fastsky.conditioning.matched import DEGREES, Matched
 from fastsky.core.arrays import Complexes, Reals
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES, Template, Trigger
+from fastsky.core.event import NANOSECONDS, Template, Trigger
 from fastsky.core.notices import warn
 from fastsky.pipeline.rivals import FAR_REACH, best_rival
 from fastsky.sampler.draws import Draws
 from fastsky.sampler.problem import Problem
 from fastsky.settings.model import ModelSettings
-from fastsky.waveforms.generate import face_on, polarisations
+from fastsky.waveforms.generate import face_on, polarisations, with_sample
 
 _CHANCE = 3.5  # standard deviations
 _MISFIT = 0.06  # of SNR^2: what a search's template may miss, at a match of 97%
@@ -66,7 +65,7 @@ def _signal(
     target, one = problem.target, slice(index, index + 1)
     columns = target.columns(draws.realisation[one], draws.orbital_phase[one] % (2 * np.pi))
     row = {name: float(values[0]) for name, values in columns.items()}
-    template = replace(template, **{name: row[name] for name in INTRINSIC_NAMES + TIDAL_NAMES if name in row})  # type: ignore[arg-type]
+    template = with_sample(template, row)
     arrivals = draws.arrivals[index] + (target.gps_ns - data.gps_ns) / NANOSECONDS
     if target.time_shift is not None:
         arrivals = arrivals + target.time_shift[draws.realisation[index]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsky.core.notices import log
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import CHAINS, Job, Sums
+from fastsky.sampler.job import CHAINS, KernelJob, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.proposal import Proposal
 from fastsky.sampler.tally import Tally
@@ -24,8 +24,8 @@ _SAMPLES_PER_CELL = 4  # of a pilot mesh
 
 
 def adapt(
-    problem: Problem, engine: Engine, effective_samples: float, start: Job | None = None
-) -> tuple[Job, Tally]:
+    problem: Problem, engine: Engine, effective_samples: float, start: KernelJob | None = None
+) -> tuple[KernelJob, Tally]:
     """Cool to the posterior itself, and go on until one run there has this many effective samples.
 
     `start` is a job that has been cooled already, on other realisations of the same signal.
@@ -34,7 +34,7 @@ def adapt(
     job = (
         carried(start, problem)
         if start
-        else Job.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
+        else KernelJob.of(problem, Proposal.initial(problem), beta, beta * problem.snr**2 / 2)
     )
     # One detector's posterior has no narrow ring or spot on the sky for a short run to miss.
     steps, tries = _FIRST_STEPS // (4 if len(problem.target.detectors) == 1 else 1), 0
@@ -55,24 +55,23 @@ def adapt(
         job = next_job(job, tally, beta, min(int(cells), 16_000))
 
 
-def carried(job: Job, problem: Problem) -> Job:
+def carried(job: KernelJob, problem: Problem) -> KernelJob:
     """The job's proposal for sky and time, on other realisations. All of those are equally likely."""
-    count, log_scale = (
-        problem.target.count,
-        job.log_scale + job.problem.log_prior.max() - problem.log_prior.max(),
-    )
+    count = problem.target.count
+    log_scale = job.log_scale + job.problem.log_prior.max() - problem.log_prior.max()
     problem = replace(problem, centre=job.problem.centre, timing=job.problem.timing)
-    return Job.of(
+    return KernelJob.of(
         problem, replace(job.proposal, realisation_belief=np.full(count, 1 / count)), 1.0, log_scale
     )
 
 
-def next_job(job: Job, tally: Tally, beta: float, cells: int) -> Job:
+def next_job(job: KernelJob, tally: Tally, beta: float, cells: int) -> KernelJob:
     proposal = job.proposal.updated(tally.sky, tally.time, tally.realisation, cells, job.beta)
-    return Job.of(job.problem, proposal, beta, job.log_scale + (beta - job.beta) * job.problem.snr**2 / 2)
+    log_scale = job.log_scale + (beta - job.beta) * job.problem.snr**2 / 2
+    return KernelJob.of(job.problem, proposal, beta, log_scale)
 
 
-def run_in_range(job: Job, engine: Engine, steps: int) -> tuple[Job, Tally]:
+def run_in_range(job: KernelJob, engine: Engine, steps: int) -> tuple[KernelJob, Tally]:
     """One run, repeated with another scale if its weights fell outside the range of float32.
 
     It is repeated with the same random numbers, since others could miss a loud signal's peak by far more or

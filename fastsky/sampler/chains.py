@@ -11,7 +11,7 @@ from fastsky.core.records import record
 from fastsky.likelihood.target import Target
 from fastsky.sampler.adapt import adapt, next_job
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, Job, Sums
+from fastsky.sampler.job import CHAINS, IMPOSSIBLE, LOG_WEIGHT, OFFSET, RING, TIME, KernelJob, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.tally import Tally
 from fastsky.settings.prior import PriorSettings
@@ -66,7 +66,7 @@ def survey(
     return Survey(tally.log_evidence, tally.realisation)
 
 
-def sample(problem: Problem, settings: SamplerSettings, start: Job | None = None) -> Chains:
+def sample(problem: Problem, settings: SamplerSettings, start: KernelJob | None = None) -> Chains:
     """`start` is as for `adapt`."""
     started, engine = perf_counter(), Engine.of(settings)
     # A step with harmonics costs four plain ones, and their realisations add more noise than the chains do.
@@ -111,7 +111,7 @@ def sample(problem: Problem, settings: SamplerSettings, start: Job | None = None
 
 
 def _produce(
-    job: Job, engine: Engine, pilot: Tally, wanted: int, allowed: int, samples: int, may_quit: bool
+    job: KernelJob, engine: Engine, pilot: Tally, wanted: int, allowed: int, samples: int, may_quit: bool
 ) -> tuple[Tally, Reals | None]:
     """Run with the proposal held fixed, as detailed balance needs.
 

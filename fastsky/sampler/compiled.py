@@ -8,7 +8,7 @@ from typing import Any
 
 from fastsky.core.arrays import Reals
 from fastsky.core.libraries import compiled_library
-from fastsky.sampler.job import CHAINS, Job, Steps, Sums
+from fastsky.sampler.job import CHAINS, KernelJob, Steps, Sums
 from fastsky.sampler.proposal import Categorical
 
 _WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
@@ -70,7 +70,9 @@ def _categorical(categorical: Categorical) -> _Categorical:
     )
 
 
-def _run(share: Any, kernel: Any, job: Job, steps: Steps, sums: Sums, kept: Reals, *, threads: int) -> None:
+def _run(
+    share: Any, kernel: Any, job: KernelJob, steps: Steps, sums: Sums, kept: Reals, *, threads: int
+) -> None:
     problem, proposal, table = job.problem, job.proposal, job.problem.table
     target, (_, detectors, times, _) = problem.target, problem.series.shape
     packed = _Job(

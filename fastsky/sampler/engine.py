@@ -11,7 +11,7 @@ from fastsky.core.errors import InputError
 from fastsky.core.notices import warn
 from fastsky.core.runtime import allowed_threads
 from fastsky.sampler import compiled
-from fastsky.sampler.job import CHAINS, FIELDS, Job, Kernel, Steps, Sums
+from fastsky.sampler.job import CHAINS, FIELDS, Kernel, KernelJob, Steps, Sums
 from fastsky.settings.sampler import SamplerSettings
 
 
@@ -45,7 +45,7 @@ class Engine:
     def calls(self) -> int:
         return self.steps_taken * CHAINS
 
-    def advance(self, job: Job, sums: Sums, count: int, stride: int) -> Reals:
+    def advance(self, job: KernelJob, sums: Sums, count: int, stride: int) -> Reals:
         """Take `count` steps in every chain, and return each stride-th state: (FIELDS, kept, chain)."""
         kept = np.empty((FIELDS, count // stride, CHAINS), np.float32)
         self.kernel(job, Steps(self.seed, self.steps_taken, count, stride), sums, kept)

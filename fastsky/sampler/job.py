@@ -30,7 +30,7 @@ _LOUD = 50.0
 
 
 @record
-class Job:
+class KernelJob:
     """A fixed proposal for the posterior with its likelihood raised to the power `beta`."""
 
     problem: Problem
@@ -113,4 +113,4 @@ class Sums:
 
 
 # Advances every chain, adds to the sums, and writes the kept states: (FIELDS, steps / stride, CHAINS).
-Kernel = Callable[[Job, Steps, Sums, Reals], None]
+Kernel = Callable[[KernelJob, Steps, Sums, Reals], None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.records import record
-from fastsky.sampler.job import COUNT, DISTANCE, DISTANCE_SQUARED, WEIGHT, WEIGHT_SQUARED, Job, Sums
+from fastsky.sampler.job import COUNT, DISTANCE, DISTANCE_SQUARED, WEIGHT, WEIGHT_SQUARED, KernelJob, Sums
 
 
 @record
@@ -23,7 +23,7 @@ class Tally:
     acceptance: float
 
     @classmethod
-    def of(cls, job: Job, sums: Sums) -> Self:
+    def of(cls, job: KernelJob, sums: Sums) -> Self:
         cells = sums.sky.T
         # Dividing by the proposals that a cell did get, not those it expected, removes their counting noise.
         factor = job.sky.probability / np.maximum(cells[COUNT], 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsky.core.arrays import Integers, Reals
 from fastsky.core.detectors import unit_vectors
-from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, Job, Steps, Sums
+from fastsky.sampler.job import CHAINS, FIELDS, IMPOSSIBLE, LOG_WEIGHT, KernelJob, Steps, Sums
 from fastsky.sampler.threefry import below, halves, threefry
 from fastsky.sampler.twin_harmonics import try_harmonics
 from fastsky.sampler.twin_orientation import pick, try_dominant
@@ -30,7 +30,7 @@ class Moves:
     threshold: Reals  # ln of a uniform number, for the Metropolis-Hastings test
 
 
-def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
+def propose(job: KernelJob, seed: int, step: Integers, chain: Integers) -> Moves:
     problem, proposal = job.problem, job.proposal
     words = [threefry(seed, step, 4 * chain + k) for k in range(4)]
     cell, time_bin, realisation = (
@@ -69,7 +69,7 @@ def propose(job: Job, seed: int, step: Integers, chain: Integers) -> Moves:
     return Moves(state, cell, time_bin, realisation, integral[1:], np.log(((words[1][1] >> 9) + 0.5) / 2**23))
 
 
-def kernel(job: Job, steps: Steps, sums: Sums, kept: Reals) -> None:
+def kernel(job: KernelJob, steps: Steps, sums: Sums, kept: Reals) -> None:
     chains = np.arange(CHAINS, dtype=np.uint32)
     for first in range(0, steps.count, _BATCH):
         numbers = np.arange(first, min(first + _BATCH, steps.count), dtype=np.uint32)

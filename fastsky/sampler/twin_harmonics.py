@@ -35,12 +35,8 @@ class Harmonics:
     @classmethod
     def of(cls, antenna: Complexes, series: Complexes, norms: Complexes, beta: float) -> Self:
         """`series` is (proposal, detector, basis) and `norms` is (proposal, detector, lag, 4)."""
-        f, square, plus, cross = (
-            antenna[..., None],
-            antenna[..., None] ** 2,
-            series[..., ::2],
-            series[..., 1::2],
-        )
+        f, square = antenna[..., None], antenna[..., None] ** 2
+        plus, cross = series[..., ::2], series[..., 1::2]
         mean, difference, mixed = (norms[..., k] for k in range(3))
         overlap = [f.real * plus + f.imag * cross, f.imag * plus - f.real * cross]
         norm = [
@@ -63,10 +59,8 @@ class Harmonics:
         turn, twice, count = psi[..., None], psi[..., None] ** 2, self.overlap.shape[2]
         overlaps = turn.real * self.overlap[0] + turn.imag * self.overlap[1]
         lags = self.norm[0] + twice.real * self.norm[1] + twice.imag * self.norm[2]
-        norm, main = (
-            np.maximum(lags[..., 0].real, 1e-6 * self.norm[0, :, 0].real + 1e-18),
-            overlaps[..., int(count > 1)],
-        )
+        norm = np.maximum(lags[..., 0].real, 1e-6 * self.norm[0, :, 0].real + 1e-18)
+        main = overlaps[..., int(count > 1)]
         if count == 1:
             return Tries(np.abs(main) / np.sqrt(norm), norm, np.ones(norm.shape), psi, np.ones_like(psi))
         width = 1 / np.sqrt(1 + 1.5 * self.beta * abs2(main) / norm)
@@ -91,10 +85,8 @@ class Aim:
     def at_main(cls, sums: Harmonics) -> Self:
         """The m = 2 harmonic's SNR^2 is a ratio of quadratic forms in psi, so its peak solves a quadratic."""
         level = sums.norm[0, :, 0].real + 1e-18
-        (a, b), tilt = (
-            sums.main / np.sqrt(level),
-            (sums.norm[1, :, 0].real + 1j * sums.norm[2, :, 0].real) / level,
-        )
+        a, b = sums.main / np.sqrt(level)
+        tilt = (sums.norm[1, :, 0].real + 1j * sums.norm[2, :, 0].real) / level
         mean, heard = (abs2(a) + abs2(b)) / 2, (abs2(a) - abs2(b)) / 2 + 1j * (a * b.conj()).real
         ridge = 1.00001 + 2 / (sums.beta * mean + 4)  # keeps the aim off a psi at which nothing is heard
         first, second = ridge**2 - abs2(tilt), mean * ridge - (heard * tilt.conj()).real

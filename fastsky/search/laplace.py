@@ -39,10 +39,8 @@ def _with_give(power: Reals, residuals: Complexes, frequencies: Reals) -> tuple[
     offsets = frequencies - (shares @ frequencies)[..., None]
     offsets /= np.sqrt((shares * offsets**2).sum(axis=2, keepdims=True))
     held = np.abs(power.sum(axis=2, keepdims=True)) + 1
-    factor, delay = (
-        residuals.sum(axis=2, keepdims=True) / held,
-        (residuals * offsets).imag.sum(axis=2, keepdims=True) / held,
-    )
+    factor = residuals.sum(axis=2, keepdims=True) / held
+    delay = (residuals * offsets).imag.sum(axis=2, keepdims=True) / held
     gains = (held * (np.abs(factor) ** 2 + delay**2)).sum(axis=(0, 2)) / 2
     return power.sum(axis=0), (residuals - power * (factor + 1j * delay * offsets)).sum(axis=0), gains
 
@@ -121,10 +119,8 @@ class Patches:
         slope = self.gradient - np.einsum("pjk,pk->pj", self.fisher, offset)
         pull = power * np.einsum("pj,pjk->pk", slope, turn) + held * wanted
 
-        chirp_range, limits = (
-            prior.chirp_range(asymmetry),
-            prior.spin_bounds(masses_at(start[:, 0], asymmetry)),
-        )
+        chirp_range = prior.chirp_range(asymmetry)
+        limits = prior.spin_bounds(masses_at(start[:, 0], asymmetry))
         low, high = (
             np.column_stack([chirp_range[k], (2 * k - 1) * limits]) - start[:, [0, 2, 3]] for k in (0, 1)
         )
@@ -156,9 +152,8 @@ class Patches:
         index = systematic(normalised(log_evidences.ravel()), count, rng)
         patch, kinds, cell = np.unravel_index(index, log_evidences.shape)
         binaries, roots, _ = self._gaussians(prior, patch, kinds, (cell + rng.random(count)) / _CELLS, power)
-        binaries[:, [0, 2, 3]] += np.linalg.solve(roots.swapaxes(1, 2), rng.standard_normal((count, 3, 1)))[
-            ..., 0
-        ]
+        steps = np.linalg.solve(roots.swapaxes(1, 2), rng.standard_normal((count, 3, 1)))
+        binaries[:, [0, 2, 3]] += steps[..., 0]
         return binaries, _SLOW[kinds, 1]
 
     def _gaussians(

@@ -30,9 +30,7 @@ class ModelSettings:
 
     # Bounds of refinement, and of the prior that is uniform in component masses and spins. The ranges in
     # PriorSettings beat the first three.
-    chirp_mass_factor: float | None = (
-        None  # on either side of the best fit's; None: wide enough not to matter
-    )
+    chirp_mass_factor: float | None = None  # on either side of the best fit's; None: too wide to matter
     min_mass_ratio: float = 0.05
     min_mass: float | None = None  # solar masses; None: a body below one solar mass is rare, but allowed
     max_spin: float = 0.99
@@ -73,9 +71,8 @@ class ModelSettings:
 
     def marginals(self, have_envelopes: bool = False) -> tuple[str, ...]:
         """What is marginalised, given whether the user supplied a calibration envelope."""
-        implied = ("calibration",) * have_envelopes + ("intrinsic",) * (
-            self.full or "tides" in self.marginalize
-        )
+        intrinsic = self.full or "tides" in self.marginalize
+        implied = ("calibration",) * have_envelopes + ("intrinsic",) * intrinsic
         return tuple(name for name in MARGINALS if name in self.marginalize + implied)
 
 

@@ -111,6 +111,5 @@ def _shape(kind: str, times: Reals, rng: np.random.Generator) -> Reals:
         passed = np.abs(frequencies / middle - 1) < rng.uniform(0.2, 0.5)
         return np.fft.irfft(noise * passed, len(times)) * window(rng.uniform(0.03, 0.15))
     length, top = rng.uniform(0.8, 2), rng.uniform(32, 55)  # the fringe frequency of a swinging mirror
-    return np.cos(2 * top * length * np.sin(np.pi * times / length) + 2 * np.pi * rng.random()) * window(
-        length
-    )
+    phase = 2 * top * length * np.sin(np.pi * times / length) + 2 * np.pi * rng.random()
+    return np.cos(phase) * window(length)

@@ -17,7 +17,7 @@ from fastsky.likelihood.target import Target
 from fastsky.sampler.adapt import adapt
 from fastsky.sampler.draws import posterior_samples
 from fastsky.sampler.engine import Engine
-from fastsky.sampler.job import CHAINS, Job, Steps, Sums
+from fastsky.sampler.job import CHAINS, KernelJob, Steps, Sums
 from fastsky.sampler.problem import Problem
 from fastsky.sampler.tally import Tally
 from fastsky.settings import Settings
@@ -97,7 +97,7 @@ def _pinned(engine: Engine, ra: float, dec: float) -> Engine:
     ring, longitude = _ring_and_longitude(ra, dec)
     corner = np.array([ring, 0, longitude, 0])
 
-    def kernel(job: Job, steps: Steps, sums: Sums, kept: Reals) -> None:
+    def kernel(job: KernelJob, steps: Steps, sums: Sums, kept: Reals) -> None:
         cells = job.cells.copy()
         cells[:, :4] = corner
         engine.kernel(replace(job, cells=cells), steps, sums, kept)

@@ -33,9 +33,8 @@ def _whitened(template: Template, spectrum: Spectrum) -> tuple[Complexes, float]
     wave = polarisations(template, frequencies)[0] * np.sqrt(
         band_weights(template, [spectrum], frequencies)[0]
     )
-    return (wave / np.linalg.norm(wave)).astype(np.complex64), chirp_mass(template.mass1, template.mass2) ** (
-        -5 / 3
-    )
+    chirp_time = chirp_mass(template.mass1, template.mass2) ** (-5 / 3)
+    return (wave / np.linalg.norm(wave)).astype(np.complex64), chirp_time
 
 
 def _matches(wave: Complexes, others: Complexes) -> Reals:

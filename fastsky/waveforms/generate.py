@@ -1,7 +1,7 @@
 """Templates from LALSimulation, at 1 Mpc."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -13,7 +13,7 @@ import numpy as np
 
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.errors import InputError
-from fastsky.core.event import Template
+from fastsky.core.event import INTRINSIC_NAMES, TIDAL_NAMES, Template
 from fastsky.dsp.band import Band
 from fastsky.waveforms.time_zero import needs_whole_band, set_by_last_frequency, with_time_zero
 
@@ -99,6 +99,12 @@ def precesses(name: str) -> bool:
 def aligned(template: Template) -> Template:
     """The template without its in-plane spins."""
     return replace(template, spin1x=0.0, spin1y=0.0, spin2x=0.0, spin2y=0.0)
+
+
+def with_sample(template: Template, row: Mapping[str, float]) -> Template:
+    """The template with whichever masses, spins and deformabilities this row of the samples table has."""
+    varied: dict[str, Any] = {name: float(row[name]) for name in INTRINSIC_NAMES + TIDAL_NAMES if name in row}
+    return replace(template, **varied)
 
 
 def duration(template: Template, frequency: float | None = None) -> float:

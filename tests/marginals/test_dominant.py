@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fastsky.binaries.relative_binning import TOLERANCE
 from fastsky.core.event import Template
 from fastsky.core.notices import collect_warnings
 from fastsky.dsp.panels import Panels
@@ -10,10 +11,10 @@ from fastsky.dsp.timegrid import TimeGrid
 from fastsky.likelihood.overlaps import correlate
 from fastsky.marginals.build import sample_posterior
 from fastsky.marginals.dominant import MarginalModel
-from fastsky.marginals.intrinsic import setup
+from fastsky.marginals.intrinsic import sampler, setup
 from fastsky.pipeline import localize
 from fastsky.sampler.chains import sample, survey
-from fastsky.sampler.importance import effective_count, thin
+from fastsky.sampler.importance import effective_count, normalised, thin
 from fastsky.sampler.problem import Problem
 from fastsky.search.signal import search
 from fastsky.settings.prior import PriorSettings
@@ -57,6 +58,25 @@ def test_an_expansion_that_is_too_short_is_widened(monkeypatch):
     terms = with_curves(data, settings)[0].model["intrinsic"]["terms"]
     assert terms > len(Panels.over(data.band, 8).frequencies)
     assert np.abs(likelihood_errors(data, settings)).max() < 0.1
+
+
+def test_finer_panels_serve_the_draws_that_need_them_in_every_round_and_no_others(monkeypatch):
+    monkeypatch.setattr(sampler, "_POOR_SHARE", 2)  # so that no round chooses the panels again
+    data = conditioned(BLACK_HOLES, 25, seed=1)
+    settings = settings_with(marginalize=("intrinsic",))
+    usual = setup.Setup.of(search(data, settings), {}, settings)
+    coarse = replace(usual.binning, panels=Panels(data.band, usual.binning.panels.edges[[0, 2, -1]]))
+    drawn = sampler.Sampler(replace(usual, binning=coarse), 4096, np.random.default_rng(0))
+
+    def poor_share():
+        return normalised(drawn.draws.log_weights) @ (drawn.draws.errors > 2 * TOLERANCE**2)
+
+    for wanted in (200, 600):
+        drawn.draw_until(wanted, 4000, mend=False)
+        assert poor_share() > 0.1
+        drawn.draw_until(wanted, len(drawn.draws.points))  # without room for a round, it only mends
+        assert poor_share() < 0.02
+        assert drawn.setup.binning is coarse
 
 
 @pytest.mark.parametrize(

@@ -93,10 +93,8 @@ class Excerpt:
                 continue
             power, size = heights**2 * scales[:, None], heights.shape[1]
             # Where the PSD is too low, a whole row is loud. A quarter of noise's values lie below 0.575.
-            times, level = (
-                np.fft.fftfreq(size, self.step),
-                np.sort(power[:, np.abs(np.fft.fftfreq(size)) < 0.4]),
-            )
+            times = np.fft.fftfreq(size, self.step)
+            level = np.sort(power[:, np.abs(np.fft.fftfreq(size)) < 0.4])
             power /= np.maximum(level[:, level.shape[1] // 4] / 0.575 / 1.5, 1)[:, None]
             power *= (times > self.span[0]) & (times < self.span[1])
             row, at = np.unravel_index(power.argmax(), power.shape)

@@ -109,10 +109,8 @@ class JointFit:
         """Gauss-Newton steps in the wavelets' shapes and the template's time."""
         fit, damping, logs = self, 0.01, np.log(self.excerpt.frequencies)
         turning = (-2j * np.pi * self.excerpt.frequencies).astype(np.complex64)
-        low, high = (
-            [self.excerpt.span[0], logs[0] - 0.5, math.log(WIDTHS[0])],
-            [self.excerpt.span[1], logs[-1], math.log(WIDTHS[1])],
-        )
+        low = [self.excerpt.span[0], logs[0] - 0.5, math.log(WIDTHS[0])]
+        high = [self.excerpt.span[1], logs[-1], math.log(WIDTHS[1])]
         for _ in range(steps):
             # Single precision is enough for the direction of a step.
             count, basis = len(fit.wavelets), fit.basis.astype(np.complex64)
@@ -122,10 +120,8 @@ class JointFit:
             slopes = np.vstack([turning * parts, sideways / widths.astype(np.float32), offsets * sideways])
             slopes -= (slopes @ basis.conj().T @ fit._inverse.T).astype(np.complex64) @ basis
             flat = slopes.view(np.float32)
-            curvature, pull = (
-                (flat @ flat.T).astype(float),
-                flat @ fit.residual.view(float).astype(np.float32),
-            )
+            curvature = (flat @ flat.T).astype(float)
+            pull = flat @ fit.residual.view(float).astype(np.float32)
             step = np.linalg.solve(curvature + np.diag(damping * curvature.diagonal() + 1), pull)
             wavelets = fit.wavelets + np.column_stack([step[:count], *step[len(parts) :].reshape(2, count)])
             arrival = None if fit.arrival is None else float(np.clip(fit.arrival + step[count], *window))

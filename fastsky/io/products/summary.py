@@ -172,7 +172,7 @@ def _candidate_findings(there: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     place = f"RA {there['ra_deg']:.4f} deg, Dec {there['dec_deg']:+.4f} deg"
     if "name" in there:
         place = f"{' '.join(there['name'].split())}, {place}"
-    yield "Candidate", f"credible level {rank}, sky odds {_odds(there['odds_sky'])} ({place})"
+    yield "Candidate", f"credible level {rank}, sky odds {rounded_odds(there['odds_sky'])} ({place})"
     yield (
         "",
         f"in that direction the source is at {rounded(distance['mean'])} +/- {rounded(distance['std'])} Mpc",
@@ -181,14 +181,15 @@ def _candidate_findings(there: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if given is None:
         yield "", angle
     else:
-        yield "", f"at {given:g} Mpc {angle}, with odds {_odds(there['odds'])} under this distance prior"
+        odds = rounded_odds(there["odds"])
+        yield "", f"at {given:g} Mpc {angle}, with odds {odds} under this distance prior"
 
 
 def _spread(values: Mapping[str, float]) -> str:
     return f"{rounded(values['median'])} ({rounded(values['low'])} to {rounded(values['high'])})"
 
 
-def _odds(value: float) -> str:
+def rounded_odds(value: float) -> str:
     """Two significant figures: sampling leaves odds uncertain by a few per cent."""
     if not value >= 1e-3:
         return "below 0.001"

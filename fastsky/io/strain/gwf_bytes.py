@@ -59,9 +59,8 @@ class StoredVector:
         if self.packing in _UNPACKERS and part.stop > part.start:
             with self.path.open("rb") as file:
                 file.seek(self.position)
-                return _UNPACKERS[self.packing](file.read(self.size), self.dtype, part.stop)[part].astype(
-                    float
-                )
+                packed = file.read(self.size)
+            return _UNPACKERS[self.packing](packed, self.dtype, part.stop)[part].astype(float)
         width, gzipped = np.dtype(self.dtype).itemsize, self.packing == "gzip"
         skip, size = part.start * width, (part.stop - part.start) * width
         kept = bytearray()

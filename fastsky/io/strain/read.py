@@ -222,6 +222,14 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
         if part.stop > part.start:
             samples[part] = np.nan
             gaps.append((axis.time(part.start), axis.time(part.stop), veto[2]))
+    _warn_of_injections(name, pieces, trigger_ns)
+    sources = list(dict.fromkeys(piece.source for piece in pieces))
+    source = sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"
+    log.info("%s: read %s at %g Hz from %s", name, format_span(*axis.extent), axis.rate, source)
+    return Strain(samples, axis.start_ns, axis.rate, source, tuple(sorted(gaps)))
+
+
+def _warn_of_injections(name: str, pieces: Sequence[Piece], trigger_ns: int) -> None:
     for begin, finish, flag in _merged([flag for piece in pieces for flag in piece.flags.injections]):
         if begin - _INJECTION_REACH < trigger_ns < finish + _INJECTION_REACH:
             warn(
@@ -229,10 +237,6 @@ def _join(name: str, held: _Holdings, span: Span, trigger_ns: int) -> Strain:
                 f"{name}: {flag} marks a hardware injection from {format_span(begin, finish)}. "
                 "The signal may not be astrophysical.",
             )
-    sources = list(dict.fromkeys(piece.source for piece in pieces))
-    source = sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"
-    log.info("%s: read %s at %g Hz from %s", name, format_span(*axis.extent), axis.rate, source)
-    return Strain(samples, axis.start_ns, axis.rate, source, tuple(sorted(gaps)))
 
 
 def _check_channels(name: str, pieces: Sequence[Piece], lacking: Sequence[Piece]) -> None:
@@ -259,9 +263,8 @@ def _check_channels(name: str, pieces: Sequence[Piece], lacking: Sequence[Piece]
 
 def _spans(stretches: list[Stretch]) -> str:
     merged = _merged(stretches)
-    return " and ".join(format_span(start, end) for start, end, _ in merged[:3]) + " and more" * (
-        len(merged) > 3
-    )
+    more = " and more" if len(merged) > 3 else ""
+    return " and ".join(format_span(start, end) for start, end, _ in merged[:3]) + more
 
 
 def _place(piece: Piece, first: Piece, name: str) -> int:

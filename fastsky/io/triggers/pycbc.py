@@ -90,9 +90,8 @@ class PycbcEvents(Mapping[int, Any]):
         self._old_layout = not self._rows
         for number in (1, 2) if self._old_layout else ():
             name = self._file.attrs[f"detector_{number}"]
-            self._rows[name.decode() if isinstance(name, bytes) else name] = self._coincs[
-                f"trigger_id{number}"
-            ]
+            name = name.decode() if isinstance(name, bytes) else name
+            self._rows[name] = self._coincs[f"trigger_id{number}"]
         self._triggers = {
             ifo: each for file in files["triggers"] for ifo, each in _groups(file, "snr").items()
         }

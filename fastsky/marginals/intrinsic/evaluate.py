@@ -12,7 +12,7 @@ from fastsky.marginals.curves.realisations import CurvePriors, Curves
 from fastsky.marginals.intrinsic.pool import Pool
 from fastsky.marginals.intrinsic.setup import Setup
 
-_PIECE = 70, 40  # the most draws in one piece of work, for the dominant mode and for the other models
+_DOMINANT_PIECE, _OTHER_PIECE = 70, 40  # the most draws in one piece of work, by signal model
 # A draw far from the reference can miss this share of its own power. Its norm is then meaningless, and could
 # make any SNR out of noise. It is taken as no signal.
 _UNRESOLVED = 0.1
@@ -37,8 +37,8 @@ class Evaluator:
         Returns each draw's delay, the variance of its error in ln L, and the curves as used: for the
         dominant mode, a draw's calibration is moved to where it suits that draw's masses and spins.
         """
-        count = len(parameters)
-        pieces = 2 * math.ceil(count / (2 * _PIECE[not self._dominant]))  # even, since most have two cores
+        count, most = len(parameters), _DOMINANT_PIECE if self._dominant else _OTHER_PIECE
+        pieces = 2 * math.ceil(count / (2 * most))  # even, since most have two cores
         size = math.ceil(count / pieces)
         task = parameters, replace(curves, priors=CurvePriors()), first, size  # the children have the priors
         delays, errors, used = zip(*self._team.map(task, math.ceil(count / size)), strict=True)

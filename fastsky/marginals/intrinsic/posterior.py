@@ -27,8 +27,8 @@ from fastsky.settings import Settings
 _TO_REFINE = 150  # effective draws, also at each temperature on the way to a loud signal
 _SMALL_POOL = 1300  # draws: room for a round of those
 # The draws aim at this many times the count that the final run must find, as a second such run costs more.
-# The first figure is for the dominant mode, whose draws are cheap, and the second for the other models.
-_SPARE = 1.35, 1.05
+# The dominant mode's draws are cheap, so it gets more of them.
+_DOMINANT_SPARE, _OTHER_SPARE = 1.35, 1.05
 _COOLING = 1.7  # the factor in SNR between temperatures
 # Without a clear signal the map is mostly the prior, and noise peaks everywhere make it slow to converge. So
 # the kernel gets at most this many proposals, and one run.
@@ -45,18 +45,12 @@ def sample_binaries(
     setup, spent = _cooled(setup, fit, budget // 2, rng)
     sampler = Sampler(setup, max(3 * wanted, 4096), rng)
     wanted = min(wanted, sampler.pool.capacity * 3 // 4)  # thinning to the pool's size takes its toll
-    goal = wanted * _SPARE[bool(setup.prior.view)]
+    goal = wanted * (_DOMINANT_SPARE if setup.dominant else _OTHER_SPARE)
     while True:
         sampler.draw_until(goal, budget - spent)
-        depth, clear = settings.sampler, sampler.log_evidence > CLEAR_SIGNAL
-        if not clear:
-            depth = replace(depth, max_calls=depth.max_calls or _NO_SIGNAL_CALLS)
-        # A clear dominant mode has the same sky for every draw, so the short runs have learnt it already.
-        start = None if setup.prior.view or fit.snr < FAINT else sampler.job
-        table = sampler.job.problem.table if sampler.job else None
-        problem = Problem.of(sampler.target(), settings.prior, table)
+        clear = sampler.log_evidence > CLEAR_SIGNAL
         with collect_warnings(hold=True) as held:
-            chains = sample(problem, depth, start)
+            chains = _final_run(sampler, fit, clear)
         count = len(sampler.draws.points)
         found = Convergence.of(chains, np.repeat(sampler.pool.members, sampler.images), count)
         log.info(
@@ -78,7 +72,7 @@ def sample_binaries(
         )
     warn_of_model(sampler, found, fit, float(chains.tally.distance[0] @ chains.tally.sky))
     model = details(sampler, found, count + spent, chosen.marginals(bool(calibration)))
-    problem = replace(problem, target=replace(problem.target, model=model))
+    problem = replace(chains.problem, target=replace(chains.problem.target, model=model))
     return replace(chains, problem=problem, converged=chains.converged and not lack), _likeliest(sampler, fit)
 
 
@@ -102,10 +96,21 @@ def refined(fit: Fit, settings: Settings) -> ConditionedData:
     return replace(fit.reference.data, template=_likeliest(sampler, fit))
 
 
+def _final_run(sampler: Sampler, fit: Fit, clear: bool) -> Chains:
+    """The kernel on all the draws in the pool. `clear` says whether they show a signal."""
+    settings, last = sampler.setup.settings, sampler.job
+    depth = settings.sampler
+    if not clear:
+        depth = replace(depth, max_calls=depth.max_calls or _NO_SIGNAL_CALLS)
+    problem = Problem.of(sampler.target(), settings.prior, last.problem.table if last else None)
+    # A loud dominant mode has the same sky for every draw, so the short runs have learnt it already.
+    return sample(problem, depth, last if sampler.setup.dominant and fit.snr >= FAINT else None)
+
+
 def _depth(setup: Setup, fit: Fit) -> tuple[int, int]:
     """How many draws must count, and how many may be made."""
     chosen = setup.settings.model
-    if setup.prior.view:
+    if not setup.dominant:
         return chosen.effective_draws, chosen.max_draws
     wanted = max(chosen.realisations // 4, min(chosen.realisations * 3 // 5, 450))
     if fit.snr < FAINT:  # other masses prefer other places, so each draw says less
@@ -121,7 +126,7 @@ def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tu
     given, curves, spent = setup.settings, setup.curves, 0
     held = CurveFit(CurvePriors(), curves.data, curves.panels, {})  # their fit holds only at the true SNR
     steps = int(math.log(fit.snr * given.prior.rescale_loglikelihood / fit.trusted_snr, _COOLING) - 0.7)
-    for step in range(steps if setup.prior.view else 0, 0, -1):
+    for step in range(0 if setup.dominant else steps, 0, -1):
         prior = replace(given.prior, rescale_loglikelihood=given.prior.rescale_loglikelihood / _COOLING**step)
         sampler = Sampler(replace(setup, curves=held, settings=replace(given, prior=prior)), _SMALL_POOL, rng)
         sampler.draw_until(_TO_REFINE, max((budget - spent) // min(step, 2), 100), mend=False)
@@ -130,10 +135,8 @@ def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tu
         setup = replace(
             sampler.setup, proposal=proposal.sharpened(0.75 * _COOLING**2), curves=curves, settings=given
         )
-        best, others = (
-            draws.log_likelihood.max(axis=1).argmax(),
-            systematic(normalised(draws.log_weights), PILOT, rng),
-        )
+        best = draws.log_likelihood.max(axis=1).argmax()
+        others = systematic(normalised(draws.log_weights), PILOT, rng)
         setup = setup.around(setup.prior.parameters(draws.points[[best, *others]]))
     return setup, spent
 

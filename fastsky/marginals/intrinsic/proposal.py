@@ -145,34 +145,15 @@ class Mixture:
         values = chart.forward(points)[0]
         mean, whole = weights @ values, np.cov(values.T, aweights=weights, bias=True)
         whole += 1e-6 * np.diag(np.diag(whole)) + 1e-18 * np.eye(dimensions)
-        count = int(np.clip(effective // (_PER_COMPONENT * dimensions) + 1, 2, _MOST_COMPONENTS))
-        shares, means = np.full(count, 1 / count), values[rng.choice(len(values), count, p=weights)]
-        covariances = np.tile(whole, (count, 1, 1))
-        for _ in range(_ITERATIONS):
-            parts = _log_parts(values, shares, means, covariances)
-            parts = np.exp(parts - parts.max(axis=0))
-            parts *= weights / parts.sum(axis=0)
-            shares = parts.sum(axis=1) + 1e-12
-            means = parts @ values / shares[:, None]
-            offsets = values - means[:, None]
-            scatter = (offsets.swapaxes(1, 2) * parts[:, None]) @ offsets
-            usual = scatter.sum(axis=0) + 1e-3 * whole
-            covariances = (effective * scatter + _SHRINKAGE * usual) / (effective * shares + _SHRINKAGE)[
-                :, None, None
-            ]
+        shares, means, covariances, usual = _clustered(values, weights, effective, whole, rng)
         wings, powers = np.transpose((*_WINGS, *[_FAR_WING] * explore))
         scale = (1 - max(broad, _LEAST_BROAD)) / (1 + wings.sum() + lone_shares.sum())
+        spanning = [_widened(whole, power) for power in powers]
         return cls(
             chart,
             np.concatenate([shares / shares.sum(), wings, lone_shares]) * scale,
             np.vstack([means, np.tile(mean, (len(wings), 1)), chart.forward(lone)[0]]),
-            np.array(
-                [
-                    *_widened(covariances, _POWER),
-                    *(_widened(whole, each) for each in powers),
-                    *[usual / 2] * len(lone),
-                ]
-            ),
+            np.array([*_widened(covariances, _POWER), *spanning, *[usual / 2] * len(lone)]),
         )
 
     def sharpened(self, power: float) -> Self:
@@ -213,6 +194,26 @@ class Mixture:
         top = parts.max(axis=0)
         fitted = top + np.log(np.exp(parts - top).sum(axis=0)) + log_jacobian
         return np.logaddexp(fitted, math.log(1 - self.shares.sum()) + log_broad)
+
+
+def _clustered(
+    values: Reals, weights: Reals, effective: float, whole: Reals, rng: np.random.Generator
+) -> tuple[Reals, Reals, Reals, Reals]:
+    """The components' shares, means and covariances, and their mean covariance. `whole` is the cloud's."""
+    count = int(np.clip(effective // (_PER_COMPONENT * len(whole)) + 1, 2, _MOST_COMPONENTS))
+    shares, means = np.full(count, 1 / count), values[rng.choice(len(values), count, p=weights)]
+    covariances = np.tile(whole, (count, 1, 1))
+    for _ in range(_ITERATIONS):
+        parts = _log_parts(values, shares, means, covariances)
+        parts = np.exp(parts - parts.max(axis=0))
+        parts *= weights / parts.sum(axis=0)
+        shares = parts.sum(axis=1) + 1e-12
+        means = parts @ values / shares[:, None]
+        offsets = values - means[:, None]
+        scatter = (offsets.swapaxes(1, 2) * parts[:, None]) @ offsets
+        usual, support = scatter.sum(axis=0) + 1e-3 * whole, effective * shares + _SHRINKAGE
+        covariances = (effective * scatter + _SHRINKAGE * usual) / support[:, None, None]
+    return shares, means, covariances, usual
 
 
 def _log_parts(values: Reals, shares: Reals, means: Reals, covariances: Reals) -> Reals:

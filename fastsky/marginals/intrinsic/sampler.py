@@ -25,7 +25,7 @@ from fastsky.marginals.intrinsic.setup import PILOT, Setup
 from fastsky.marginals.intrinsic.weigh import weigh
 from fastsky.sampler.evidence import CLEAR_SIGNAL
 from fastsky.sampler.importance import effective_count, normalised, systematic, tempered
-from fastsky.sampler.job import Job
+from fastsky.sampler.job import KernelJob
 from fastsky.sampler.tally import Tally
 
 _POOR_SHARE = 0.25  # of a round's weight may miss the tolerance before the nodes are chosen again
@@ -35,7 +35,7 @@ _LEAP = 3.0  # in ln L: a best draw that gains this much has found new ground
 
 
 @record
-class Draws:
+class WeightedDraws:
     """Every array is (draw, ...)."""
 
     points: Reals
@@ -58,15 +58,16 @@ class Draws:
     def log_weights(self) -> Reals:
         return np.logaddexp.reduce(self.log_shares + self.log_likelihood, axis=1)
 
-    def joined(self, other: "Draws") -> "Draws":
-        return Draws(*(np.concatenate([ours, vars(other)[name]]) for name, ours in vars(self).items()))
+    def joined(self, other: "WeightedDraws") -> "WeightedDraws":
+        both = ([ours, vars(other)[name]] for name, ours in vars(self).items())
+        return WeightedDraws(*map(np.concatenate, both))
 
 
 class Sampler:
     """The draws so far. One with a viewing angle has two images: itself, and its mirror image."""
 
     def __init__(self, setup: Setup, capacity: int, rng: np.random.Generator) -> None:
-        self.setup, self.rng, self.images = setup, rng, 2 if setup.prior.view else 1
+        self.setup, self.rng, self.images = setup, rng, 1 if setup.dominant else 2
         self._blank = blank = setup.blank()
         shape = len(blank.detectors), setup.binning.grid.count, max(2 * len(blank.orders), 1)
         self.pool = Pool(capacity, shape, self.images)
@@ -75,7 +76,8 @@ class Sampler:
         self._log_newest: Reals = np.empty(0)  # the newest one's density at every draw
         self._curves: list[Curves] = []
         self._evaluator: Evaluator | None = None
-        self.job: Job | None = None  # the kernel's proposal, as the last short run left it
+        self._finest = setup.binning  # the nodes on which draws were last evaluated again
+        self.job: KernelJob | None = None  # the kernel's proposal, as the last short run left it
 
     @property
     def effective(self) -> float:
@@ -102,12 +104,8 @@ class Sampler:
         )
         while (room := min(budget - len(self.draws.points), self.pool.spare)) > 0:
             self._round(self._next_proposal(), count := min(count, room))
-            weights, effective, top = (
-                normalised(self.draws.log_weights),
-                self.effective,
-                self.draws.log_likelihood.max(),
-            )
-            nodes = len(self.setup.binning.panels.frequencies)
+            weights, effective = normalised(self.draws.log_weights), self.effective
+            top, nodes = self.draws.log_likelihood.max(), self.setup.binning.nodes
             log.info(
                 "%d draws, %d effective, on %d nodes; best ln L %.1f", len(weights), effective, nodes, top
             )
@@ -117,13 +115,7 @@ class Sampler:
                 break
             if leapt:
                 self._follow_best()
-            # The last round's yield says how many more it takes, but a proposal must earn a long round.
-            rate = effective * weights[-count:].sum() / count
-            earned = 1.5 if effective > 0.5 * len(weights) else 0.6 if effective > least / 5 else 0.15
-            needed = max(
-                1.25 * (wanted - effective) / max(rate, 1e-9), 0.7 * least if effective < wanted else least
-            )
-            count = int(min(needed, max(earned * len(weights), least)))
+            count = _next_count(weights, count, effective, wanted, least)
 
     def reweigh(self, tally: Tally) -> None:
         """Take the weights of a run on `target`, which are better than those of the short runs."""
@@ -165,7 +157,8 @@ class Sampler:
         flat = tempered(draws.log_weights, min(FIT_TO * setup.prior.dimensions, len(draws.points) / 4))
         newest = slice(-len(self._curves[-1]), None)
         if flat[newest] @ (draws.errors[newest] > TOLERANCE**2) > _POOR_SHARE * flat[newest].sum():
-            self._resolve(systematic(flat, PILOT, self.rng))
+            pilot = setup.prior.parameters(draws.points[systematic(flat, PILOT, self.rng)])
+            self.setup = replace(setup, binning=setup.binning.resolving(pilot))
         # The broad draws get as much as they explain of the posterior.
         broad = 1 - self._proposals[-1][0].shares.sum()
         explained = np.exp(draws.log_broad - self._log_newest)
@@ -173,11 +166,13 @@ class Sampler:
             setup.prior, draws.points, draws.log_weights, self.rng, min(1.5 * broad * (flat @ explained), 0.3)
         )
 
-    def _unweighed(self, points: Reals) -> Draws:
+    def _unweighed(self, points: Reals) -> WeightedDraws:
         prior, (log_curves, delays, errors) = self.setup.prior, np.zeros((3, len(points)))
         log_mixture, log_likelihood = np.full(len(points), -np.inf), np.zeros((len(points), self.images))
         log_prior, log_broad = prior.log_density(points), prior.log_broad_density(points)
-        return Draws(points, log_prior, log_broad, log_mixture, log_curves, log_likelihood, delays, errors)
+        return WeightedDraws(
+            points, log_prior, log_broad, log_mixture, log_curves, log_likelihood, delays, errors
+        )
 
     def _round(self, proposal: Mixture, count: int) -> None:
         points, tried = proposal.within_prior(count, self.rng)
@@ -191,11 +186,11 @@ class Sampler:
         np.logaddexp(draws.log_mixture, math.log(tried) + self._log_newest, out=draws.log_mixture)
         self._proposals.append((proposal, math.log(tried)))
         self._curves.append(self.setup.curves.draw(count, self.rng))
-        self._evaluate(np.arange(len(draws.points) - count, len(draws.points)))
+        self._evaluate(np.arange(len(draws.points) - count, len(draws.points)), self.setup)
 
-    def _evaluate(self, index: Integers) -> None:
+    def _evaluate(self, index: Integers, setup: Setup) -> None:
         """Put these draws' overlaps in the pool, and weigh them."""
-        setup, draws, pool = self.setup, self.draws, self.pool
+        draws, pool = self.draws, self.pool
         first = pool.admit(index, draws.log_weights, self.rng)
         if not (self._evaluator and self._evaluator.setup is setup):
             self._close()
@@ -219,7 +214,7 @@ class Sampler:
         setup = self.setup
         if len(self._proposals) > 1:
             self.job = None
-        if setup.curves.priors.vary and setup.prior.view:
+        if setup.curves.priors.vary and not setup.dominant:
             data, rescale = setup.binning.data, setup.settings.prior.rescale_loglikelihood
             signal = best_signal(
                 replace(data, template=setup.binning.model.template), self.target(), setup.settings
@@ -229,17 +224,30 @@ class Sampler:
             )
             self.setup = replace(setup, curves=curves)
 
-    def _resolve(self, index: Integers, share: float = 0.1) -> None:
-        parameters = self.setup.prior.parameters(self.draws.points[index])
-        self.setup = replace(self.setup, binning=self.setup.binning.resolving(parameters, share))
-
     def _mend_errors(self) -> None:
-        """Evaluate again, on finer panels, the draws of any weight for which the expansion was poor."""
+        """Evaluate again, on finer panels, the draws of any weight for which the expansion was poor.
+
+        Later rounds keep the usual panels. Few draws need the finer ones, which cost several times as much.
+        """
         draws, weights = self.draws, normalised(self.draws.log_weights)
         poor = np.flatnonzero((draws.errors > 2 * TOLERANCE**2) & (weights > 2e-5))
         if weights[poor] @ np.minimum(draws.errors[poor] / TOLERANCE**2, 100) < 0.02:  # too few to show
             return
         log.info("Evaluating %d draws again", len(poor))
-        self._resolve(poor[np.argsort(-draws.errors[poor] * weights[poor])[: PILOT // 2]], 0)
+        worst = poor[np.argsort(-draws.errors[poor] * weights[poor])[: PILOT // 2]]
+        binning = max(self._finest, self.setup.binning, key=lambda each: each.nodes)
+        self._finest = binning.resolving(self.setup.prior.parameters(draws.points[worst]), share=0)
+        finer = replace(self.setup, binning=self._finest)
         for first in range(0, len(poor), most := self.pool.spare):
-            self._evaluate(poor[first : first + most])
+            self._evaluate(poor[first : first + most], finer)
+
+
+def _next_count(weights: Reals, last: int, effective: float, wanted: float, least: int) -> int:
+    """The size of the next round. The last round made the last `last` of these weights.
+
+    Its yield says how many more draws it takes, but a proposal must earn a long round.
+    """
+    rate = effective * weights[-last:].sum() / last
+    needed = max(1.25 * (wanted - effective) / max(rate, 1e-9), 0.7 * least if effective < wanted else least)
+    earned = 1.5 if effective > 0.5 * len(weights) else 0.6 if effective > least / 5 else 0.15
+    return int(min(needed, max(earned * len(weights), least)))

@@ -55,12 +55,9 @@ class Setup:
 
     @classmethod
     def of(cls, fit: Fit, calibration: Mapping[str, Envelope], settings: Settings) -> Self:
-        """With the trigger's own model its in-plane spins are held. Otherwise all six components vary."""
         reference, data, model, rng = fit.reference, fit.reference.data, fit.model, np.random.default_rng(0)
-        priors, rescale = (
-            CurvePriors.of(data, calibration, settings.model),
-            settings.prior.rescale_loglikelihood,
-        )
+        priors = CurvePriors.of(data, calibration, settings.model)
+        rescale = settings.prior.rescale_loglikelihood
         if (corrected := priors.corrected(data)) is not data:
             reference = Reference.locate(corrected, reference.time_window)
         curves = CurveFit.around(reference.placed * reference.amplitude, corrected, priors, rescale)
@@ -69,36 +66,29 @@ class Setup:
         prior = prior_for(data.template, (min(low, fit.near[0]), max(high, fit.near[1])), settings)
         power = _START_POWER * rescale**2
         if not (model and model.layout.dominant):
-            held = model and model.template
-            plane = (complex(held.spin1x, held.spin1y), complex(held.spin2x, held.spin2y)) if held else None
-            typical = np.average(np.log(data.band.frequencies), weights=reference.power.sum(axis=0))
-            prior = replace(
-                prior, in_plane=plane, view=(data.template.reference_frequency, math.exp(typical))
-            )
+            prior = _with_viewing_angle(prior, reference, model)
             power = min(power, _START_POWER * (fit.trusted_snr / max(fit.snr, 1)) ** 2)
         binaries, slow = _cloud(fit, prior, power, rng)
         model, tides = choose_model(model, data, masses_at(binaries[:, 0], binaries[:, 1]), settings)
         prior = replace(prior, tides=tides)
-        points = prior.points_at(binaries, slow, rng)
-        if prior.view:
-            points[:, COSINE] **= _FACE_ON
-        points = points[np.isfinite(prior.log_density(points))]
-        points = points if len(points) > _CLOUD / 3 else prior.broad_draws(_CLOUD, rng)
-        faint = fit.snr < FAINT
+        points, faint = _completed(binaries, slow, prior, rng), fit.snr < FAINT
         proposal = Mixture.fit(prior, points, np.zeros(len(points)), rng, _BROAD * faint, explore=faint)
 
         pilot = prior.parameters(points[np.linspace(0, len(points) - 1, PILOT).astype(int)])
         binning = _binning(data, reference, model, curves, pilot, rescale)
         return cls(prior, binning, curves, proposal, _EXPLORING * faint, _horizon(fit, pilot), settings)
 
+    @property
+    def dominant(self) -> bool:
+        """Whether the model has neither harmonics nor precession. The kernel then samples the inclination."""
+        return self.prior.view is None
+
     def around(self, pilot: Reals) -> Self:
         """With the first of these rows of `prior.COLUMNS` as the reference, and nodes that suit them all."""
         old = self.binning.reference
         data = replace(old.data, template=aligned(with_row(old.data.template, pilot[0, :9])))
-        reference, rescale = (
-            Reference.locate(data, old.time_window),
-            self.settings.prior.rescale_loglikelihood,
-        )
+        reference = Reference.locate(data, old.time_window)
+        rescale = self.settings.prior.rescale_loglikelihood
         return replace(
             self,
             binning=_binning(self.binning.data, reference, self.binning.model, self.curves, pilot, rescale),
@@ -107,12 +97,8 @@ class Setup:
     def blank(self) -> Target:
         """The target but for its realisations. Its `log_prior` is the share of the prior that they divide."""
         plain, grid = dominant_target(self.binning.reference.overlaps), self.binning.grid
-        share = (
-            self.prior.mass_extent
-            / self.stated_prior.mass_extent
-            * np.ptp(grid.window)
-            / np.ptp(plain.window)
-        )
+        of_masses = self.prior.mass_extent / self.stated_prior.mass_extent
+        share = of_masses * np.ptp(grid.window) / np.ptp(plain.window)
         return replace(
             plain,
             start=grid.start,
@@ -121,7 +107,7 @@ class Setup:
             carrier=grid.carrier * grid.step,
             window=grid.window,
             horizon=self.horizon,
-            orders=self.binning.model.layout.orders if self.prior.view else (),
+            orders=() if self.dominant else self.binning.model.layout.orders,
             log_prior=np.log([share]),
             plain=plain,
         )
@@ -129,6 +115,23 @@ class Setup:
     @property
     def stated_prior(self) -> BinaryPrior:
         return stated_prior(self.prior, self.binning.data.template, self.settings)
+
+
+def _with_viewing_angle(prior: BinaryPrior, reference: Reference, model: SignalModel | None) -> BinaryPrior:
+    """With the trigger's own model its in-plane spins are held. Otherwise all six components vary."""
+    data, held = reference.data, model and model.template
+    plane = (complex(held.spin1x, held.spin1y), complex(held.spin2x, held.spin2y)) if held else None
+    typical = np.average(np.log(data.band.frequencies), weights=reference.power.sum(axis=0))
+    return replace(prior, in_plane=plane, view=(data.template.reference_frequency, math.exp(typical)))
+
+
+def _completed(binaries: Reals, slow: Booleans, prior: BinaryPrior, rng: np.random.Generator) -> Reals:
+    """The cloud as points within the prior. If few are left, points from all over it take their place."""
+    points = prior.points_at(binaries, slow, rng)
+    if prior.view:
+        points[:, COSINE] **= _FACE_ON
+    points = points[np.isfinite(prior.log_density(points))]
+    return points if len(points) > _CLOUD / 3 else prior.broad_draws(_CLOUD, rng)
 
 
 def _binning(

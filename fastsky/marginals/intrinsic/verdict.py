@@ -19,7 +19,7 @@ from fastsky.settings.source import SourceSettings
 # The SNRs from which the dominant mode is too plain. With a black hole, `sampler_study.py plain` finds the
 # masses of about half of precessing sources biased from here on, and of some well below. Two neutron stars
 # have a tenth of the power in harmonics and precession, or less.
-_TOO_LOUD = (40.0, 130.0)
+_TOO_LOUD, _STARS_TOO_LOUD = 40.0, 130.0
 _DECIDES = 0.3  # the change in a property's probability at which the prior, and not the data, has decided it
 _PUSHED = 0.2  # of the plain prior's posterior lies below our 90% interval, where 0.05 would be fair
 
@@ -31,7 +31,8 @@ def warn_of_model(sampler: Sampler, found: Convergence, fit: Fit, distance: floa
     if (error := _expansion_error(sampler, found)) > 4 * TOLERANCE:
         warn("expansion-error", f"The expansion over masses and spins is off by up to {error:.1g} in ln L.")
     masses = setup.prior.parameters(points)[:, :2]
-    if not setup.prior.view and fit.snr > _TOO_LOUD[bool(found.weights @ masses[:, 0] < NEUTRON_STAR_MASS)]:
+    stars = found.weights @ masses[:, 0] < NEUTRON_STAR_MASS
+    if setup.dominant and fit.snr > (_STARS_TOO_LOUD if stars else _TOO_LOUD):
         warn(
             "plain-model",
             f"At SNR {fit.snr:.0f}, harmonics and precession can be measured, and this model has neither. "
@@ -93,7 +94,7 @@ def details(sampler: Sampler, found: Convergence, count: int, marginals: tuple[s
             "draws": count,
             "effective_draws": round(found.effective),
             "halves": {"sky": round(found.sky, 3), "log_evidence": round(found.evidence, 3)},
-            "terms": len(setup.binning.panels.frequencies),
+            "terms": setup.binning.nodes,
             "expansion_error": round(_expansion_error(sampler, found), 4),
         },
     }

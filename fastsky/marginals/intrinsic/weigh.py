@@ -10,7 +10,7 @@ from fastsky.likelihood.target import Target
 from fastsky.sampler.adapt import adapt, carried, run_in_range
 from fastsky.sampler.engine import Engine
 from fastsky.sampler.importance import effective_count, tempered
-from fastsky.sampler.job import CHAINS, Job
+from fastsky.sampler.job import CHAINS, KernelJob
 from fastsky.sampler.problem import Problem
 from fastsky.settings import Settings
 
@@ -20,7 +20,9 @@ _MOST_RUNS = 6
 _CELLS = 2000  # of the sky proposal
 
 
-def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tuple[Reals, Job | None]:
+def weigh(
+    target: Target, last: KernelJob | None, settings: Settings, seed: int
+) -> tuple[Reals, KernelJob | None]:
     """ln L of each realisation from short runs of the kernel, and a proposal for sky and time to pass on.
 
     `last` is the proposal that an earlier batch left. The weights only steer the draws and choose which to
@@ -40,7 +42,7 @@ def weigh(target: Target, last: Job | None, settings: Settings, seed: int) -> tu
         log_weights = log_total - np.log(calls)
         belief = tempered(log_weights, count / 5)
         proposal = job.proposal.updated(tally.sky, tally.time, tally.realisation, _CELLS, 1.0)
-        job = Job.of(job.problem, replace(proposal, realisation_belief=belief), 1.0, job.log_scale)
+        job = KernelJob.of(job.problem, replace(proposal, realisation_belief=belief), 1.0, job.log_scale)
         if samples > _SAMPLES * max(effective_count(belief), count / 5):
             break
     return log_weights - target.log_prior, job

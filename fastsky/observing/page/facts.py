@@ -9,7 +9,7 @@ from typing import Any
 from fastsky.conditioning.data import Glitch
 from fastsky.core.advice import Advice, Verdict, advice, gravest_first, is_mild, verdict
 from fastsky.core.notices import codes_of
-from fastsky.io.products.summary import json_text, rounded
+from fastsky.io.products.summary import json_text, rounded, rounded_odds
 from fastsky.localization import Localization
 from fastsky.observing.page.glitches import glitches_of
 from fastsky.observing.page.strain_panels import BRIGHT
@@ -41,7 +41,7 @@ def warning_entries(localization: Localization) -> list[dict[str, Any]]:
 
 
 def residual_entries(peaks: Mapping[str, tuple[float, float]]) -> list[dict[str, Any]]:
-    """For each detector whose residual is bright. `peaks` has the time and energy of its `Scan.peak`."""
+    """For each detector whose residual is bright. `peaks` has the time and energy of its `QScan.peak`."""
     return [
         {
             "code": "",
@@ -126,21 +126,15 @@ def source_rows(source: Mapping[str, Any]) -> Rows:
 def candidate_rows(localization: Localization) -> Rows:
     return {
         candidate_mark(there).name: f"At the {there['credible_level']:.1%} credible level, with sky odds of "
-        f"{_odds(there['odds_sky'])}. The source would be {rounded(there['distance_mpc']['mean'])} ± "
+        f"{rounded_odds(there['odds_sky'])}. The source would be {rounded(there['distance_mpc']['mean'])} ± "
         f"{rounded(there['distance_mpc']['std'])} Mpc away."
         for there in localization.counterparts
     }
 
 
-def _odds(value: float) -> str:
-    return "below 0.001" if value < 1e-3 else f"{float(f'{value:.2g}'):,g}"
-
-
 def convergence_rows(localization: Localization) -> Rows:
     diagnostics = {
-        name.replace("_", " ").capitalize().replace("R hat", "R-hat"): f"{value:,.0f}"
-        if value >= 100
-        else f"{value:.4g}"
+        name.replace("_", " ").capitalize().replace("R hat", "R-hat"): _diagnostic(value)
         for name, value in localization.diagnostics.items()
     }
     rows = {
@@ -152,6 +146,10 @@ def convergence_rows(localization: Localization) -> Rows:
     if len(localization.detectors) > 1 and math.isfinite(localization.log_bci):
         rows["ln Bayes factor, coherent against incoherent"] = f"{localization.log_bci:.1f}"
     return rows | {"Time to the map": f"{localization.seconds['total']:.2f} s, {localization.kernel} kernel"}
+
+
+def _diagnostic(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.4g}"
 
 
 def setting_rows(localization: Localization, settings: Settings) -> Rows:

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from fastsky.conditioning.data import INPAINTED, ConditionedData, Glitch
 from fastsky.core.arrays import Complexes, Reals
 from fastsky.core.detectors import Network
-from fastsky.core.event import INTRINSIC_NAMES, NANOSECONDS, TIDAL_NAMES
+from fastsky.core.event import NANOSECONDS
 from fastsky.dsp.band import Band
 from fastsky.likelihood.direct import signal
 from fastsky.localization import Localization
 from fastsky.observing.page.glitches import data_before_removal, glitches_of
-from fastsky.waveforms.generate import aligned, face_on
+from fastsky.waveforms.generate import aligned, face_on, with_sample
 
 _TRACK_SHARES = np.concatenate([np.linspace(0.01, 0.95, 95), np.linspace(0.955, 0.995, 9)])  # of SNR squared
 
@@ -88,8 +88,7 @@ def detector_fits(localization: Localization) -> list[DetectorFit]:
     if localization._data is None:
         return []
     row, zero = best_sample(localization.samples), localization.trigger.gps_ns
-    varied: dict[str, Any] = {name: row[name] for name in (*INTRINSIC_NAMES, *TIDAL_NAMES) if name in row}
-    data = replace(localization._data, template=replace(localization.template, **varied))
+    data = replace(localization._data, template=with_sample(localization.template, row))
     model, dominant = signal(data, row), face_on(aligned(data.template), data.band)
     delays = Network.at(data.detectors, zero).delays(np.array(row["ra"]), np.array(row["dec"]))
     arrivals = row["geocent_time"] - zero / NANOSECONDS + delays

@@ -16,7 +16,7 @@ from fastsky.observing.page import facts, strain_panels
 from fastsky.observing.page.corner_plot import corner_columns, corner_plot
 from fastsky.observing.page.fit import DetectorFit, detector_fits
 from fastsky.observing.page.render import render
-from fastsky.observing.page.strain_panels import Scan, normalised_energy, signal_view
+from fastsky.observing.page.strain_panels import QScan, normalised_energy, signal_view
 from fastsky.observing.regions import Regions
 from fastsky.observing.sky_panels import Sky, all_sky_panel, contour_legend, zoom_panel
 from fastsky.observing.source_panels import snr_panel
@@ -124,8 +124,8 @@ def _corner(localization: Localization, notes: picture.Annotations) -> Image:
     return _image(caption, partial(corner_plot, columns), (7.5, 7.5))
 
 
-def _with_strain(found: DetectorFit, residual: Scan, measured: bool) -> Iterator[Image]:
-    def shown(caption: str, scan: Scan) -> Image:
+def _with_strain(found: DetectorFit, residual: QScan, measured: bool) -> Iterator[Image]:
+    def shown(caption: str, scan: QScan) -> Image:
         track = found.track if measured else None
         return _image(caption, partial(strain_panels.spectrogram, scan, track, found.glitches))
 

@@ -59,7 +59,7 @@ def glitch_view(glitch: Glitch, around: View) -> View:
     return View(glitch.time - reach, glitch.time + reach, around.low, around.high, 8.0)
 
 
-class Scan(NamedTuple):
+class QScan(NamedTuple):
     times: Reals  # seconds from the trigger
     frequencies: Reals  # Hz, even in their logarithm
     energy: Reals  # (time, frequency): half the square of a tile's SNR
@@ -72,7 +72,7 @@ class Scan(NamedTuple):
         return float(self.times[energy.argmax()]), float(energy.max())
 
 
-def normalised_energy(strain: Whitened, view: View) -> Scan:
+def normalised_energy(strain: Whitened, view: View) -> QScan:
     """gwpy's Q transform, scaled so that its mean is 1 in the noise that the PSD describes.
 
     gwpy would divide by the data's median, which would hide a wrong PSD, and which gates and padding skew.
@@ -93,10 +93,10 @@ def normalised_energy(strain: Whitened, view: View) -> Scan:
         norm=False,
         whiten=False,
     )
-    return Scan(times[0] + scan.times.value, scan.frequencies.value, scan.value)
+    return QScan(times[0] + scan.times.value, scan.frequencies.value, scan.value)
 
 
-def spectrogram(scan: Scan, track: Track | None, glitches: Sequence[Glitch], figure: Figure) -> None:
+def spectrogram(scan: QScan, track: Track | None, glitches: Sequence[Glitch], figure: Figure) -> None:
     times, frequencies, energy = scan
     axes, key = figure.add_axes((0.14, 0.17, 0.71, 0.76)), figure.add_axes((0.865, 0.17, 0.025, 0.76))
     # Its rows are even in log frequency, so it can fill the frame, which is far quicker than a mesh.

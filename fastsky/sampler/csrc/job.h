@@ -31,7 +31,7 @@ typedef struct {
     /* This run */
     uint64_t seed;
     uint32_t first_step, steps, stride;
-} Job;
+} KernelJob;
 
 typedef struct {
     float *state;           /* (FIELDS, CHAINS) */
@@ -42,4 +42,4 @@ typedef struct {
 } Sums;
 
 /* Advances one ensemble's chains, and adds their proposals to the totals. */
-typedef void Kernel(const Job *job, int ensemble, const Sums *sums);
+typedef void Kernel(const KernelJob *job, int ensemble, const Sums *sums);

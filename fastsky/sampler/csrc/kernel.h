@@ -35,12 +35,12 @@ INLINE real ahead(const Sky *sky, const float *position) {
 }
 
 /* Where in a detector's series the signal arrives. */
-INLINE real arrival(const Job *job, int detector, const Sky *sky, real time) {
+INLINE real arrival(const KernelJob *job, int detector, const Sky *sky, real time) {
     return clamp(time - ahead(sky, job->geometry + 9 * detector), 1, job->times - 2.5f);
 }
 
 /* One detector's F+ + i Fx, and its `basis` series at the arrival time. */
-INLINE cplx receive(const Job *job, int detector, int basis, const Sky *sky, real time, integer row, cplx *value) {
+INLINE cplx receive(const KernelJob *job, int detector, int basis, const Sky *sky, real time, integer row, cplx *value) {
     const float *geometry = job->geometry + 9 * detector;
     real position = arrival(job, detector, sky, time);
     integer index = truncated(position);
@@ -67,7 +67,7 @@ INLINE cplx receive(const Job *job, int detector, int basis, const Sky *sky, rea
     return antenna;
 }
 
-INLINE Circular sum_dominant(const Job *job, const Sky *sky, real time, integer realisation) {
+INLINE Circular sum_dominant(const KernelJob *job, const Sky *sky, real time, integer realisation) {
     Circular c = {.diagonal = all(TINY)};
     for (int detector = 0; detector < job->detectors; detector++) {
         integer row = realisation * job->detectors + detector;
@@ -81,7 +81,7 @@ INLINE Circular sum_dominant(const Job *job, const Sky *sky, real time, integer 
     return c;
 }
 
-INLINE void sum_harmonics(const Job *job, int count, const Sky *sky, real time, integer realisation, Harmonics *h) {
+INLINE void sum_harmonics(const KernelJob *job, int count, const Sky *sky, real time, integer realisation, Harmonics *h) {
     memset(h->overlap, 0, count * sizeof h->overlap[0]);
     memset(h->norm, 0, count * sizeof h->norm[0]);
     real sign = to_real(1 - 2 * (realisation & job->mirrored)); /* of hx */
@@ -104,7 +104,7 @@ INLINE void sum_harmonics(const Job *job, int count, const Sky *sky, real time, 
 }
 
 /* ln of the distance integral less snr^2 / 2, and the mean of the distance and of its square. */
-INLINE void integrate_distance(const Job *job, const Try *chosen, real out[3]) {
+INLINE void integrate_distance(const KernelJob *job, const Try *chosen, real out[3]) {
     real snr = root(larger(chosen->snr2, -chosen->snr2)), low[8], high[8];
     snr = where(chosen->snr2 < 0, -snr, snr);
     real y = clamp((snr - job->table_snr[0]) * job->table_snr[1], 0, job->table_rows - 1.001f);
@@ -131,7 +131,7 @@ typedef struct {
     Try tries[HARMONIC_TRIES], chosen;
 } Move;
 
-INLINE void start_move(const Job *job, bits chain, uint32_t step, Move *move) {
+INLINE void start_move(const KernelJob *job, bits chain, uint32_t step, Move *move) {
     UNROLLED for (int k = 0; k < 4; k++) threefry(job->seed, step + (bits){0}, 4 * chain + k, move->random[k]);
     move->cell = draw(&job->sky, move->random[0][0]);
     move->bin = draw(&job->time, move->random[0][1]);
@@ -139,7 +139,7 @@ INLINE void start_move(const Job *job, bits chain, uint32_t step, Move *move) {
     move->threshold = logarithm((to_real((integer)(move->random[1][1] >> 9)) + 0.5f) * (1 / 8388608.f));
 }
 
-INLINE void place_move(const Job *job, Move *move) {
+INLINE void place_move(const KernelJob *job, Move *move) {
     real cell[8], *state = move->state;
     gather8(job->cells, move->cell * 8, cell);
     real x = upper(move->random[2][0]), y = lower(move->random[2][0]);
@@ -154,14 +154,14 @@ INLINE void place_move(const Job *job, Move *move) {
     state[LOG_WEIGHT] += look_up(job->realisation.log_weight, move->realisation);
 }
 
-INLINE void point_move(const Job *job, Move *move) {
+INLINE void point_move(const KernelJob *job, Move *move) {
     real *state = move->state;
     move->sky = locate(state[RING], state[OFFSET], state[LONGITUDE]);
     state[TIME] += ahead(&move->sky, job->centre);
 }
 
 /* Thousands of realisations outgrow the cache, so ask for a move's series while an earlier one is worked on. */
-INLINE void fetch_move(const Job *job, int harmonics, const Move *move) {
+INLINE void fetch_move(const KernelJob *job, int harmonics, const Move *move) {
     for (int detector = 0; detector < job->detectors; detector++) {
         integer row = (move->realisation >> job->mirrored) * job->detectors + detector;
         integer index = truncated(arrival(job, detector, &move->sky, move->state[TIME]));
@@ -173,7 +173,7 @@ INLINE void fetch_move(const Job *job, int harmonics, const Move *move) {
     }
 }
 
-INLINE void try_move(const Job *job, int harmonics, Move *move) {
+INLINE void try_move(const KernelJob *job, int harmonics, Move *move) {
     const real *state = move->state;
     const Sky sky = move->sky;
     if (harmonics) {
@@ -186,12 +186,12 @@ INLINE void try_move(const Job *job, int harmonics, Move *move) {
     }
 }
 
-INLINE void pick_try(const Job *job, int count, Move *move) {
+INLINE void pick_try(const KernelJob *job, int count, Move *move) {
     move->state[LOG_WEIGHT] += pick(move->tries, count, job->beta, lower(move->random[2][1]), &move->chosen);
     UNROLLED for (int k = 0; k < 4; k++) move->state[ORIENTATION + k] = move->chosen.orientation[k];
 }
 
-INLINE void weigh_move(const Job *job, Move *move) {
+INLINE void weigh_move(const KernelJob *job, Move *move) {
     real *state = move->state;
     integrate_distance(job, &move->chosen, move->integral);
     real log_weight = larger(state[LOG_WEIGHT] + job->beta * move->integral[0] - job->log_scale, all(-1e30f));
@@ -200,7 +200,7 @@ INLINE void weigh_move(const Job *job, Move *move) {
 }
 
 /* Every proposal, accepted or not, adds its weight to the map and to the next proposal. */
-INLINE void tally(const Job *job, int harmonics, const Move *move, const Sums *out) {
+INLINE void tally(const KernelJob *job, int harmonics, const Move *move, const Sums *out) {
     float weights[WIDTH], roots[WIDTH];
     store(weights, exponential(move->state[LOG_WEIGHT]));
     /* Draws of masses and spins differ by more than a float can hold, so theirs is the 8th power of one. */
@@ -221,7 +221,7 @@ INLINE void tally(const Job *job, int harmonics, const Move *move, const Sums *o
 
 enum { BATCH = 8 };
 
-INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
+INLINE void run(const KernelJob *job, int harmonics, int ensemble, const Sums *out) {
     size_t field = (size_t)(job->steps / job->stride) * CHAINS; /* of the kept states */
     for (int first = ensemble * CHAINS / ENSEMBLES; first < (ensemble + 1) * CHAINS / ENSEMBLES; first += WIDTH) {
         bits chain, accepted = {0};
@@ -261,7 +261,7 @@ INLINE void run(const Job *job, int harmonics, int ensemble, const Sums *out) {
 }
 
 /* The usual numbers of harmonics get copies of the loop with that number fixed. */
-TARGET void ENTRY(const Job *job, int ensemble, const Sums *out) {
+TARGET void ENTRY(const KernelJob *job, int ensemble, const Sums *out) {
     if (job->harmonics == 0) run(job, 0, ensemble, out);
     else if (job->harmonics == 1) run(job, 1, ensemble, out);
     else if (job->harmonics == 4) run(job, 4, ensemble, out);

@@ -10,7 +10,7 @@
 
 typedef struct {
     Kernel *kernel;
-    const Job *job;
+    const KernelJob *job;
     const Sums *sums;
     pthread_mutex_t lock; /* over what follows, and the totals */
     int started, added, spares;
@@ -78,7 +78,7 @@ static void work_together(Team *team, int threads) {
 }
 
 /* Returns 0, or 1 if memory ran out. No thread outlives the call, so the process may fork afterwards. */
-int fastsky_run(Kernel *kernel, const Job *job, const Sums *sums, int threads) {
+int fastsky_run(Kernel *kernel, const KernelJob *job, const Sums *sums, int threads) {
     Team team = {.kernel = kernel, .job = job, .sums = sums, .lock = PTHREAD_MUTEX_INITIALIZER, .spares = ENSEMBLES};
     int failed = 0;
     /* The first blocks go on top: they are the likeliest to be memory that has been used before. */
