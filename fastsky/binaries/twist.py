@@ -5,14 +5,17 @@ dominant one at 2f/m. Here they are asked for once, and the modes are twisted up
 (arXiv:2004.06503). The dominant harmonic gets LAL's own angles, and the others interpolate between them.
 """
 
+import ctypes
 import math
+from functools import cache
 from typing import Any
 
 import lal
 import lalsimulation as lalsim
 import numpy as np
 
-from fastsky.core.arrays import Complexes, Reals
+from fastsky.core.arrays import Complexes, Integers, Reals
+from fastsky.core.libraries import address, compiled_library
 from fastsky.dsp.band import phasor
 from fastsky.models.modes import USUAL_MODES, Mode, options_for
 from fastsky.waveforms.generate import MEGAPARSEC, lal_sequence
@@ -20,7 +23,16 @@ from fastsky.waveforms.generate import MEGAPARSEC, lal_sequence
 _ABOVE = 2 ** (np.arange(1, 7) / 6)  # where the angles are asked for above the last node, as its multiples
 # For about one binary in 300, LAL's usual angles fail and it turns to others. This version raises instead.
 _STRICT = 222
-_TAPS = 6  # of the interpolation
+# csrc/twist.c has the same three: the harmonics, the taps of the interpolation, and a polynomial's terms.
+_ORDERS, _TAPS, _TERMS = 4, 6, 3
+
+
+class _Arrays(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_ssize_t) for name in ("modes", "rows", "nodes", "known")),
+        *((name, ctypes.c_void_p) for name in ("orders", "polynomials", "first", "weights")),
+        *((name, ctypes.c_void_p) for name in ("untwisted", "turns", "views", "twisted")),
+    ]
 
 
 class Twist:
@@ -31,48 +43,67 @@ class Twist:
         below = frequencies[0] * 0.5 ** np.linspace(1, 0, 3 * octave // 2 + 1, endpoint=False)
         known = np.concatenate([below, frequencies, frequencies[-1] * _ABOVE])
         self.f_ref, self.nodes, self.known = f_ref, lal_sequence(frequencies), lal_sequence(known)
-        # Where each harmonic finds its angles among the known ones: order 2, and then orders 1, 3 and 4.
-        self.dominant = slice(len(below), len(below) + len(frequencies))
-        self.to_others = _lagrange(np.log(known), np.log([2 * frequencies / m for m in (1, 3, 4)]).ravel())
-        self.calls = [(mode.degree, -mode.order, _untwisted(mode)) for mode in USUAL_MODES]
+        wanted = np.outer(2 / np.arange(1, _ORDERS + 1), frequencies)
+        self.first, self.weights = _lagrange(np.log(known), np.log(wanted))
         self.options = lal.CreateDict()
         lalsim.SimInspiralWaveformParamsInsertPhenomXPrecVersion(self.options, _STRICT)
 
     def __call__(self, parameters: Reals) -> Complexes:
         """Orders 1 to 4 for rows of `prior.COLUMNS`, as in `SignalModel.harmonics`. NaN where LAL fails."""
-        modes, (alpha, gamma, cosine), views = self._parts(parameters)
-        smooth = np.array([-(alpha + gamma), alpha - gamma, np.arccos(np.clip(cosine, -1, 1))]) / 2
-        tilt, turn = phasor(views[:, :1] / 2), phasor(2 * views[:, 1:])
-        circular = np.zeros((2, 4, *modes.shape[1:]), np.complex64)
-        others = (np.concatenate(smooth) @ self.to_others).reshape(3, len(parameters), -1)
-        angles = smooth[..., self.dominant], *np.split(others, 3, axis=2)
-        for order, (first, second, half) in zip((2, 1, 3, 4), angles, strict=True):
+        untwisted, (alpha, gamma, cosine), views = self._parts(parameters)
+        # What the rotations take, in turns: half of each angle, but twice the polarisation's.
+        turns = np.array([-(alpha + gamma), alpha - gamma, np.arccos(np.clip(cosine, -1, 1))]) / (4 * np.pi)
+        views = views * [1 / (4 * np.pi), 1 / np.pi]
+        if not (library := compiled_library("fastsky.binaries._twist")):
+            return self._twisted(untwisted, turns, views)
+        twisted = np.empty((_ORDERS, len(parameters), 2, self.nodes.length), np.complex64)
+        arrays = *_wigner_table(), self.first, self.weights, untwisted, turns, views, twisted
+        packed = _Arrays(*untwisted.shape, self.known.length, *map(address, arrays))
+        library.fastsky_twist(ctypes.byref(packed))
+        return twisted
+
+    def _twisted(self, untwisted: Complexes, turns: Reals, views: Reals) -> Complexes:
+        """The twin of csrc/twist.c."""
+        tilt, turn = phasor(2 * np.pi * views.T[..., None])
+        orders, polynomials = _wigner_table()
+        twisted = []
+        for order, (first, weights) in enumerate(zip(self.first, self.weights, strict=True), start=1):
+            angles = phasor(
+                2 * np.pi * (turns[..., first[:, None] + np.arange(_TAPS)] * weights).sum(axis=-1)
+            )
             # Cayley-Klein parameters: from the orbit's frame to that of J, and on to the line of sight.
-            a = phasor(first) * np.cos(half, dtype=np.float32)
-            b = phasor(second) * np.sin(half, dtype=np.float32)
+            a, b = angles[0] * angles[2].real, angles[1] * angles[2].imag
             a, b = tilt.real * a + tilt.imag * b, tilt.real * b - tilt.imag * a
-            for mode, own in zip(USUAL_MODES, modes, strict=True):
-                if mode.order == order:
-                    factor = turn * math.sqrt((2 * mode.degree + 1) / (16 * math.pi))
-                    right, left = (_wigner(mode.degree, m, a, b) for m in (-order, order))
-                    circular[0, order - 1] += own * (right * factor)
-                    circular[1, order - 1] += own * (left * (factor * (-1) ** mode.degree)).conj()
-        return np.stack([circular[0] + circular[1], 1j * (circular[0] - circular[1])], axis=2)
+            near, own = a.real**2 + a.imag**2, orders == order
+            powers = np.array([near**k for k in range(_TERMS)])
+            right, left = np.einsum("mhk,krn,mrn->hrn", polynomials[own], powers, untwisted[own])
+            right = right * turn * _raised(a, 2 - order) * _raised(b, -2 - order)
+            left = left * (turn * _raised(a, 2 + order) * _raised(b, order - 2)).conj()
+            twisted.append(np.stack([right + left, 1j * (right - left)], axis=1))
+        return np.array(twisted)
 
     def _parts(self, parameters: Reals) -> tuple[Complexes, Reals, Reals]:
         """The modes in the orbit's frame (mode, row, frequency); alpha, gamma and cos beta (3, row, known);
         and theta_JN with the polarisation's turn (row, 2).
+
+        Each of LAL's functions gets all the rows in turn, which keeps its code in the processor's cache. The
+        modes come first, since LAL's angles are slightly off until a process has made a waveform.
         """
         count, f_ref = len(parameters), self.f_ref
         modes = np.zeros((len(USUAL_MODES), count, self.nodes.length), np.complex64)
         angles, views = np.zeros((3, count, self.known.length)), np.zeros((count, 2))
-        arguments = parameters[:, :9] * ([lal.MSUN_SI] * 2 + [1] * 7)
-        for row, (*bodies, inclination) in enumerate(arguments.tolist()):
-            try:
-                for own, (degree, order, options) in zip(modes, self.calls, strict=True):
+        binaries = (parameters[:, :9] * ([lal.MSUN_SI] * 2 + [1] * 7)).tolist()
+        for own, mode in zip(modes, USUAL_MODES, strict=True):
+            which, options = (self.nodes, mode.degree, -mode.order), _untwisted(mode)
+            for row, (*bodies, inclination) in enumerate(binaries):
+                try:
                     own[row] = lalsim.SimIMRPhenomXPHMFrequencySequenceOneMode(
-                        self.nodes, degree, order, *bodies, MEGAPARSEC, inclination, 0.0, f_ref, options
+                        *which, *bodies, MEGAPARSEC, inclination, 0.0, f_ref, options
                     )[0].data.data
+                except RuntimeError:
+                    own[row] = np.nan
+        for row, (*bodies, inclination) in enumerate(binaries):
+            try:
                 found = lalsim.SimIMRPhenomXPMSAAngles(
                     self.known, *bodies, inclination, f_ref, 2, self.options
                 )
@@ -86,36 +117,45 @@ class Twist:
         return modes, angles, views
 
 
+@cache
 def _untwisted(mode: Mode) -> Any:
     options = options_for([mode])
     lalsim.SimInspiralWaveformParamsInsertPhenomXPHMPrecModes(options, 1)
     return options
 
 
-def _lagrange(known: Reals, wanted: Reals) -> Reals:
-    """The matrix that interpolates from the nearest few points: (known, wanted)."""
-    first = np.clip(np.searchsorted(known, wanted) - _TAPS // 2, 0, len(known) - _TAPS)
-    index, same = first + np.arange(_TAPS)[:, None], np.eye(_TAPS, dtype=bool)[..., None]
-    near, matrix = known[index], np.zeros((len(known), len(wanted)))
-    weights = np.where(same, 1, (wanted - near) / (near[:, None] - near + same)).prod(axis=1)
-    np.put_along_axis(matrix, index, weights, axis=0)
-    return matrix
+def _lagrange(known: Reals, wanted: Reals) -> tuple[Integers, Reals]:
+    """For each wanted point, the first of the nearest few known ones, and their weights: (..., tap)."""
+    first = np.clip(np.searchsorted(known, wanted) - _TAPS // 2, 0, len(known) - _TAPS).astype(np.int64)
+    near, same = known[first[..., None] + np.arange(_TAPS)][..., None], np.eye(_TAPS, dtype=bool)
+    factors = (wanted[..., None, None] - near) / (near.swapaxes(-1, -2) - near + same)
+    return first, np.ascontiguousarray(np.where(same, 1, factors).prod(axis=-2))
 
 
-def _wigner(degree: int, order: int, a: Complexes, b: Complexes) -> Complexes:
-    """Wigner's D(degree; 2, order) of the rotation with Cayley-Klein parameters a and b."""
-    norm = math.sqrt(math.comb(2 * degree, degree + order) / math.comb(2 * degree, degree + 2))
-    least, most = max(0, order - 2), min(degree + order, degree - 2)
-    terms = [
-        (-1) ** (k + order) * norm * math.comb(degree + order, k) * math.comb(degree - order, 2 - order + k)
-        for k in range(least, most + 1)
+@cache
+def _wigner_table() -> tuple[Integers, Reals]:
+    """Each mode's order, and its polynomials for the right and the left hand: (mode, hand, term)."""
+    polynomials = [
+        math.sqrt((2 * degree + 1) / (16 * math.pi))
+        * np.array([_wigner(degree, -order), (-1) ** degree * _wigner(degree, order)])
+        for degree, order in USUAL_MODES
     ]
-    total: Any = terms[0]
-    if most > least:
-        near = a.real**2 + a.imag**2
-        total = sum(term * near ** (most - least - k) * (1 - near) ** k for k, term in enumerate(terms))
-    for base, power in ((a, order + 2), (b, order - 2)):
-        factor = base if power >= 0 else base.conj()
-        for _ in range(abs(power)):
-            total = total * factor
-    return total
+    return np.array([mode.order for mode in USUAL_MODES], np.int64), np.array(polynomials, np.float32)
+
+
+def _wigner(degree: int, order: int) -> Reals:
+    """Wigner's D(degree; 2, order) is a^(order + 2) b^(order - 2) times this polynomial in |a|^2.
+
+    a and b are the rotation's Cayley-Klein parameters, and a negative power stands for the conjugate's.
+    """
+    norm = math.sqrt(math.comb(2 * degree, degree + order) / math.comb(2 * degree, degree + 2))
+    least, most, terms = max(0, order - 2), min(degree + order, degree - 2), np.zeros(_TERMS)
+    for k in range(least, most + 1):
+        size = (-1) ** (k + order) * math.comb(degree + order, k) * math.comb(degree - order, 2 - order + k)
+        for j in range(k - least + 1):  # it multiplies |a|^(2 most - 2k) (1 - |a|^2)^(k - least)
+            terms[most - k + j] += norm * size * (-1) ** j * math.comb(k - least, j)
+    return terms
+
+
+def _raised(values: Complexes, power: int) -> Complexes:
+    return (values if power >= 0 else values.conj()) ** abs(power)

@@ -3,6 +3,7 @@
 import ctypes
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 
 @cache
@@ -13,3 +14,10 @@ def compiled_library(module: str) -> ctypes.CDLL | None:
         return ctypes.CDLL(spec.origin) if spec else None
     except OSError:
         return None
+
+
+def address(array: Any) -> int:
+    """Where a NumPy array's values start. The caller must keep the array alive while a library uses it."""
+    if not array.flags.c_contiguous:
+        raise ValueError("the C libraries need contiguous arrays")
+    return array.__array_interface__["data"][0]

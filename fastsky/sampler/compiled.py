@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 from fastsky.core.arrays import Reals
-from fastsky.core.libraries import compiled_library
+from fastsky.core.libraries import address, compiled_library
 from fastsky.sampler.job import CHAINS, KernelJob, Steps, Sums
 from fastsky.sampler.proposal import Categorical
 
@@ -22,7 +22,7 @@ class _Categorical(ctypes.Structure):
     _fields_ = [*_fields(c_void_p, "lookup log_weight"), ("size", c_uint64)]
 
 
-class _Job(ctypes.Structure):
+class _KernelJob(ctypes.Structure):
     _fields_ = [
         *_fields(c_void_p, "geometry series norms table"),
         *_fields(c_int32, "detectors realisations mirrored times harmonics table_rows table_columns"),
@@ -58,16 +58,8 @@ def available() -> dict[str, Callable[..., None]]:
     return {name: partial(_run, library.fastsky_run, getattr(library, f"fastsky_{name}")) for name in names}
 
 
-def _address(array: Any) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("the kernel needs contiguous arrays")
-    return array.__array_interface__["data"][0]
-
-
 def _categorical(categorical: Categorical) -> _Categorical:
-    return _Categorical(
-        _address(categorical.lookup), _address(categorical.log_weight), len(categorical.lookup)
-    )
+    return _Categorical(address(categorical.lookup), address(categorical.log_weight), len(categorical.lookup))
 
 
 def _run(
@@ -75,16 +67,16 @@ def _run(
 ) -> None:
     problem, proposal, table = job.problem, job.proposal, job.problem.table
     target, (_, detectors, times, _) = problem.target, problem.series.shape
-    packed = _Job(
-        *map(_address, (problem.geometry, problem.series, problem.norms, table.values)),
+    packed = _KernelJob(
+        *map(address, (problem.geometry, problem.series, problem.norms, table.values)),
         detectors, target.count, target.mirrored, times, problem.harmonics, *table.values.shape[:2],
         tuple((problem.series_scale * target.cubic).flat), target.carrier, problem.window,
         table.snr_axis, table.amplitude_axis,
-        _address(job.cells), _address(problem.lags), *map(_categorical, (job.sky, job.time, job.realisation)),
+        address(job.cells), address(problem.lags), *map(_categorical, (job.sky, job.time, job.realisation)),
         tuple(problem.centre), proposal.first_time, proposal.time_bin, job.beta, job.log_scale, job.loud,
         steps.seed, steps.first, steps.count, steps.stride,
     )  # fmt: skip
-    arrays = map(_address, (sums.state, kept, sums.accepted, sums.peak, sums.totals))
+    arrays = map(address, (sums.state, kept, sums.accepted, sums.peak, sums.totals))
     out = _Sums(*arrays, sums.sky.size, sums.sky.size + sums.time.size, sums.totals.size)
     if share(kernel, ctypes.byref(packed), ctypes.byref(out), min(threads, CHAINS)):
         raise MemoryError

@@ -7,6 +7,7 @@ import pytest
 from fastsky import Template
 from fastsky.binaries.twist import Twist
 from fastsky.binaries.waveforms import SignalModel, _twist_holds
+from fastsky.core.libraries import compiled_library
 from fastsky.dsp.band import Band
 from fastsky.dsp.panels import Panels
 from fastsky.models.modes import USUAL_MODES, Layout
@@ -22,6 +23,24 @@ def rows(mass1, mass2, count):
     rng, population = np.random.default_rng(1), Population(mass1, mass2, isotropic_spin=0.99)
     drawn = (population.draw(rng) for _ in range(count))
     return np.array([[each.mass1, each.mass2, *each.spins, np.arccos(rng.uniform(-1, 1))] for each in drawn])
+
+
+def test_the_twist_was_compiled():
+    assert compiled_library("fastsky.binaries._twist")
+
+
+@pytest.mark.parametrize("count", [9, 64, 131])
+def test_the_compiled_twist_is_its_twin(count, monkeypatch):
+    """A light binary precesses through many turns, and most counts leave some lanes spare."""
+    twist, binaries = Twist(np.geomspace(10, 900, count), 25), rows((3, 60), (1.2, 3), 50)
+    with quiet_lal():
+        compiled = twist(binaries)
+        monkeypatch.setattr("fastsky.binaries.twist.compiled_library", lambda _: None)
+        twin = twist(binaries)
+    made = np.isfinite(twin).all(axis=(0, 2, 3))
+    assert made.sum() > 40 and (np.isfinite(compiled).all(axis=(0, 2, 3)) == made).all()
+    size = np.abs(twin[:, made]).max(axis=(2, 3), keepdims=True)
+    assert (np.abs(compiled - twin)[:, made] < 1e-5 * size).all()
 
 
 @pytest.mark.parametrize(
