@@ -89,10 +89,22 @@ def test_the_kernel_was_compiled():
         lambda: mixed_target((), 40),
         lambda: mixed_target((2,), 40),
         lambda: mixed_target((1, 2, 3, 4), 40),
+        lambda: mixed_target((1, 2, 3), 40),
+        lambda: mixed_target((1, 2, 3, 4, 5, 6), 40),
         lambda: loud_harmonics(),
         lambda: mirrored(replace(mixed_target((1, 2, 3, 4), 40), spline=SPLINE, carrier=0.004)),
     ],
-    ids=["plain", "loud", "realisations", "precession", "harmonics", "loud harmonics", "mirrored spline"],
+    ids=[
+        "plain",
+        "loud",
+        "realisations",
+        "precession",
+        "harmonics",
+        "three",
+        "six",
+        "loud harmonics",
+        "mirrored spline",
+    ],
 )
 def test_compiled_kernel_takes_the_twins_steps(name, make):
     if name not in compiled.available():

@@ -39,6 +39,36 @@ INLINE real arrival(const KernelJob *job, int detector, const Sky *sky, real tim
     return clamp(time - ahead(sky, job->geometry + 9 * detector), 1, job->times - 2.5f);
 }
 
+/* The weighted sum of four neighbouring times, each of which holds `basis` complex values. */
+INLINE void interpolate_few(const float *series, int basis, integer index, const real weight[4], cplx *value) {
+    real tap[16];
+    for (int k = 0; k < basis; k++) gather8(series + 8 * k, index, tap + 8 * k);
+    for (int k = 0; k < basis; k++) {
+        value[k] = (cplx){all(0), all(0)};
+        UNROLLED for (int n = 0; n < 4; n++) {
+            const real *sample = tap + 2 * (n * basis + k);
+            value[k] = plus(value[k], scaled((cplx){sample[0], sample[1]}, weight[n]));
+        }
+    }
+}
+
+/* The same, but each lane's sums come first. That leaves a quarter as many values to move into the lanes. */
+INLINE void interpolate_many(const float *series, int basis, integer index, const real weight[4], cplx *value) {
+    enum { MOST = 4 * MAX_HARMONICS };
+    float sums[WIDTH * MOST];
+    integer start = {0};
+    for (int lane = 0; lane < WIDTH; lane++) {
+        const float *tap = series + index[lane];
+        for (int k = 0; k < 2 * basis; k++)
+            sums[MOST * lane + k] = weight[0][lane] * tap[k] + weight[1][lane] * tap[2 * basis + k] +
+                                    weight[2][lane] * tap[4 * basis + k] + weight[3][lane] * tap[6 * basis + k];
+    }
+    UNROLLED for (int lane = 0; lane < WIDTH; lane++) start[lane] = MOST * lane;
+    real parts[MOST];
+    for (int k = 0; k < 2 * basis; k += 8) gather8(sums + k, start, parts + k);
+    for (int k = 0; k < basis; k++) value[k] = (cplx){parts[2 * k], parts[2 * k + 1]};
+}
+
 /* One detector's F+ + i Fx, and its `basis` series at the arrival time. */
 INLINE cplx receive(const KernelJob *job, int detector, int basis, const Sky *sky, real time, integer row, cplx *value) {
     const float *geometry = job->geometry + 9 * detector;
@@ -47,16 +77,9 @@ INLINE cplx receive(const KernelJob *job, int detector, int basis, const Sky *sk
     real x = position - to_real(index), weight[4];
     UNROLLED for (int n = 0; n < 4; n++)
         weight[n] = job->taps[n][0] + x * (job->taps[n][1] + x * (job->taps[n][2] + x * job->taps[n][3]));
-    real tap[16 * MAX_HARMONICS];
     index = (row * job->times + index - 1) * (2 * basis);
-    for (int k = 0; k < basis; k++) gather8(job->series + 8 * k, index, tap + 8 * k);
-    for (int k = 0; k < basis; k++) {
-        value[k] = (cplx){all(0), all(0)};
-        UNROLLED for (int n = 0; n < 4; n++) {
-            const real *sample = tap + 2 * (n * basis + k);
-            value[k] = plus(value[k], scaled((cplx){sample[0], sample[1]}, weight[n]));
-        }
-    }
+    if (basis <= 2) interpolate_few(job->series, basis, index, weight, value);
+    else interpolate_many(job->series, basis, index, weight, value);
     if (job->carrier) {
         cplx turn = phasor(job->carrier * position);
         for (int k = 0; k < basis; k++) value[k] = times(value[k], turn);
@@ -235,6 +258,7 @@ INLINE void run(const KernelJob *job, int harmonics, int ensemble, const Sums *o
             for (int n = 0; n < count; n++) start_move(job, chain, job->first_step + step + n, moves + n);
             for (int n = 0; n < count; n++) place_move(job, moves + n);
             for (int n = 0; n < count; n++) point_move(job, moves + n);
+            if (harmonics) fetch_move(job, harmonics, moves);
             for (int n = 0; n < count; n++) {
                 if (harmonics && n + 1 < count) fetch_move(job, harmonics, moves + n + 1);
                 try_move(job, harmonics, moves + n);
