@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastsky.binaries.prior import CHIRP, RARE, BinaryPrior, Range
+from fastsky.binaries.prior import RARE, BinaryPrior, Range
 from fastsky.binaries.reference import Reference
 from fastsky.core.arrays import Reals
 from fastsky.core.errors import InputError
@@ -106,11 +106,13 @@ def _tightened(prior: BinaryPrior) -> BinaryPrior:
     )
 
 
-def warn_of_bounds(prior: BinaryPrior, points: Reals, weights: Reals, settings: Settings) -> None:
-    """Warn where a bound cuts the posterior off, and where the posterior has overruled the prior."""
-    values = prior.parameters(points)
-    masses, spins = values[:, :2], np.linalg.norm(values[:, 2:8].reshape(-1, 2, 3), axis=2)
-    _warn_of_mass_bounds(prior, np.exp(points[:, CHIRP]), masses, weights, settings)
+def warn_of_bounds(prior: BinaryPrior, rows: Reals, weights: Reals, settings: Settings) -> None:
+    """Warn where a bound cuts the posterior off, and where the posterior has overruled the prior.
+
+    The posterior is given as weighted rows of `prior.COLUMNS`.
+    """
+    masses, spins = rows[:, :2], np.linalg.norm(rows[:, 2:8].reshape(-1, 2, 3), axis=2)
+    _warn_of_mass_bounds(prior, masses, weights, settings)
     fast = prior.fast_shares(masses)
     limits = np.where(fast[:, 0] > 0, *prior.spin_limits[::-1])
     if weights @ ((spins[:, 0] > 0.9 * limits) & (limits < 0.9)) > _HEAPED:
@@ -124,15 +126,13 @@ def warn_of_bounds(prior: BinaryPrior, points: Reals, weights: Reals, settings: 
         )
 
 
-def _warn_of_mass_bounds(
-    prior: BinaryPrior, chirp_masses: Reals, masses: Reals, weights: Reals, settings: Settings
-) -> None:
+def _warn_of_mass_bounds(prior: BinaryPrior, masses: Reals, weights: Reals, settings: Settings) -> None:
     factor = settings.model.chirp_mass_factor
     far = "Raise model.chirp_mass_factor, or leave it out" if factor else "Check the trigger's masses"
     least = math.isclose(prior.mass_ratio[0], settings.model.min_mass_ratio, rel_tol=0.01)
     unequal = "Lower model.min_mass_ratio" if least else ""
     edges = {  # the values, their bounds, and the remedy at each: none if nothing but nature sets that bound
-        "chirp_mass": (chirp_masses, prior.chirp_mass, [far, far]),
+        "chirp_mass": (chirp_mass(masses[:, 0], masses[:, 1]), prior.chirp_mass, [far, far]),
         "mass_ratio": (masses[:, 1] / masses[:, 0], prior.mass_ratio, [unequal, ""]),
         "mass1": (masses[:, 0], prior.mass1, ["", ""]),
         "mass2": (masses[:, 1], prior.mass2, ["Lower model.min_mass", ""]),

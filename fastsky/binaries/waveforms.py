@@ -25,6 +25,7 @@ from fastsky.waveforms.generate import (
     lal_sequence,
     quiet_lal,
     tidal_options,
+    with_sample,
 )
 from fastsky.waveforms.time_zero import set_by_last_frequency, with_time_zero
 
@@ -42,8 +43,8 @@ def row_of(template: Template) -> Reals:
 
 
 def with_row(template: Template, row: Reals) -> Template:
-    values = dict(zip(COLUMNS, row.tolist(), strict=False))
-    return replace(template, **{name: value for name, value in values.items() if name != "inclination"})
+    """The template with the masses, spins and any tides in a row of `prior.COLUMNS`."""
+    return with_sample(template, dict(zip(COLUMNS, row.tolist(), strict=False)))
 
 
 def heavier_first(template: Template) -> Template:

@@ -5,6 +5,7 @@ from dataclasses import field, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fastsky.core.arrays import Complexes, Integers, Reals
 from fastsky.core.records import record
@@ -70,8 +71,8 @@ class Target:
         _, detectors, times, _ = self.series.shape
         positions = np.clip(positions, 1, times - 2.5)
         first, weights = stencil(0, 1, times, positions, self.cubic)
-        nearest = first[..., None] + np.arange(4)
-        taps = self.series[rows[:, None, None], np.arange(detectors)[:, None], nearest]
+        neighbours = sliding_window_view(self.series, 4, axis=2).swapaxes(3, 4)
+        taps = neighbours[rows[:, None], np.arange(detectors), first]
         weights = np.moveaxis(weights, 0, -1) * np.exp(2j * np.pi * self.carrier * positions)[..., None]
         return (weights.astype(np.complex64)[:, :, None] @ taps)[:, :, 0]
 

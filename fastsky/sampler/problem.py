@@ -16,6 +16,8 @@ FAINT = 11.0  # network SNR: from here on, no noise peak holds a thousandth of t
 MAX_HARMONICS = 6
 MAX_OUTCOMES = 65535  # of any one categorical proposal: its lookup table is 16-bit
 _ROOM = 1.1, 1.5  # in a distance table's SNR and amplitude, so that it can serve later realisations too
+# What U, V, W and the padding each take from the products of two harmonics' h+ and hx: see `_norms`.
+_POLARISED = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 0], [0, 0]]])
 
 
 @record
@@ -97,15 +99,12 @@ def _norms(gram: Complexes, harmonics: int) -> Reals:
     Returns U, V and W as pairs of floats, summed over the harmonics whose orders differ by each lag.
     For the dominant mode the first float is sigma^2. See "The norm" in docs/reference/method.md.
     """
-    norms = np.zeros((*gram.shape[:2], max(harmonics, 1), 4), np.complex64)
-    if not harmonics:
-        norms[:, :, 0, 0] = gram[:, :, 0, 0]
-    for lag in range(harmonics):
-        blocks = gram.reshape(*gram.shape[:2], harmonics, 2, harmonics, 2)
-        pairs = np.sum([blocks[:, :, n, :, n + lag] for n in range(harmonics - lag)], axis=0)
-        (plus, one), (other, cross) = np.moveaxis(pairs, (2, 3), (0, 1)) * (1 if lag else 0.5)
-        norms[:, :, lag, :3] = np.stack([plus + cross, plus - cross, one + other], axis=-1)
-    return norms.view(np.float32)
+    sums = np.array([[1, 0, 0, 0]])  # from the Gram matrix's entries: (entry, lag x 4)
+    if harmonics:
+        lags = [np.eye(harmonics, k=lag) * (1 if lag else 0.5) for lag in range(harmonics)]
+        sums = np.einsum("ljk,upq->jpkqlu", lags, _POLARISED).reshape((2 * harmonics) ** 2, -1)
+    norms = gram.reshape(-1, len(sums)).astype(np.complex64, copy=False) @ sums.astype(np.complex64)
+    return norms.view(np.float32).reshape(*gram.shape[:2], -1, 8)
 
 
 def _lags(target: Target, precision: Reals) -> Reals:

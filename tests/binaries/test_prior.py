@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import ks_2samp
+from scipy.stats import ks_2samp, multivariate_normal
 
 from fastsky.binaries.prior import BinaryPrior, mirrored
 from fastsky.core.event import MASS_RANGE
 from fastsky.core.masses import chirp_mass
 from fastsky.marginals.intrinsic.pool import Pool
-from fastsky.marginals.intrinsic.proposal import Mixture
+from fastsky.marginals.intrinsic.proposal import Mixture, _log_parts, _products
 from fastsky.sampler.importance import normalised, systematic
 
 ALIGNED = BinaryPrior((20, 40), MASS_RANGE, MASS_RANGE, (0, 0.6), (0.05, 0.9))
@@ -88,6 +88,19 @@ def test_a_proposals_density_is_that_of_its_draws():
     ratios = np.exp(log_posterior(drawn) - proposal.log_density(drawn, ISOTROPIC.log_broad_density(drawn)))
     assert ratios.sum() / tried == pytest.approx(volume * np.exp(log_posterior(points)).mean(), rel=0.04)
     assert ratios.sum() ** 2 / (ratios @ ratios) > 0.3 * len(ratios)
+
+
+def test_a_mixtures_parts_are_gaussians_even_where_thin_and_far_apart():
+    """A light binary's peaks in ln chirp mass can lie thousands of their own widths apart."""
+    rng, scales = np.random.default_rng(3), np.array([1e-6, 1e-3, 1, 1])
+    means, roots = rng.normal(size=(3, 4)) * [3e-3, 0.1, 1, 1], scales[:, None] * rng.normal(size=(3, 4, 8))
+    covariances, shares = roots @ roots.swapaxes(1, 2), np.array([0.5, 0.3, 0.2])
+    values = np.repeat(means, 20, axis=0) + 3 * scales * rng.normal(size=(60, 4))
+    found = _log_parts(_products(values), shares, means, covariances)
+    for own, share, mean, covariance in zip(found, shares, means, covariances, strict=True):
+        gaussian = multivariate_normal(mean / scales, covariance / np.outer(scales, scales))
+        expected = np.log(share / scales.prod()) + gaussian.logpdf(values / scales)
+        assert own == pytest.approx(expected, rel=1e-9, abs=1e-6)
 
 
 def test_the_pool_keeps_each_members_own_series_and_the_sum_of_the_weights():

@@ -25,8 +25,8 @@ class Evaluator:
     def __init__(self, setup: Setup, pool: Pool) -> None:
         self.setup, self._pool = setup, pool
         binning, fit = setup.binning.ready(), setup.curves
-        self._guide, self._dominant = None, binning.model.layout.dominant
-        if fit.calibration and self._dominant:
+        self._guide = None
+        if fit.calibration and setup.dominant:
             power = binning.reference.power * fit.data.weights / (binning.data.weights + 1e-300)
             self._guide = replace(binning, data=fit.data), fit.on(binning.panels, power)
         self._team = Team(self._piece, len(pool.series), setup.settings.sampler.threads or allowed_threads())
@@ -37,7 +37,7 @@ class Evaluator:
         Returns each draw's delay, the variance of its error in ln L, and the curves as used: for the
         dominant mode, a draw's calibration is moved to where it suits that draw's masses and spins.
         """
-        count, most = len(parameters), _DOMINANT_PIECE if self._dominant else _OTHER_PIECE
+        count, most = len(parameters), _DOMINANT_PIECE if self.setup.dominant else _OTHER_PIECE
         pieces = 2 * math.ceil(count / (2 * most))  # even, since most have two cores
         size = math.ceil(count / pieces)
         task = parameters, replace(curves, priors=CurvePriors()), first, size  # the children have the priors

@@ -137,7 +137,7 @@ def _cooled(setup: Setup, fit: Fit, budget: int, rng: np.random.Generator) -> tu
         )
         best = draws.log_likelihood.max(axis=1).argmax()
         others = systematic(normalised(draws.log_weights), PILOT, rng)
-        setup = setup.around(setup.prior.parameters(draws.points[[best, *others]]))
+        setup = setup.around(draws.parameters[[best, *others]])
     return setup, spent
 
 
@@ -146,5 +146,5 @@ def _likeliest(sampler: Sampler, fit: Fit) -> Template:
     draws, prior, template = sampler.draws, sampler.setup.prior, sampler.setup.binning.model.template
     log_likelihood = np.where(normalised(draws.log_weights) > 1e-6, draws.log_likelihood.max(axis=1), -np.inf)
     log_likelihood += draws.log_prior * (fit.snr < FAINT)
-    found = with_row(template, prior.parameters(draws.points[[log_likelihood.argmax()]])[0])
+    found = with_row(template, draws.parameters[log_likelihood.argmax()])
     return found if prior.in_plane is None else with_aligned(template, found)

@@ -23,7 +23,7 @@ from fastsky.binaries.prior import (
     BinaryPrior,
     stretch,
 )
-from fastsky.core.arrays import Reals
+from fastsky.core.arrays import Integers, Reals
 from fastsky.core.records import record
 from fastsky.sampler.importance import effective_count, normalised, systematic, tempered
 
@@ -190,7 +190,7 @@ class Mixture:
     def log_density(self, points: Reals, log_broad: Reals) -> Reals:
         """`log_broad` is the prior's `log_broad_density` at the points."""
         values, log_jacobian = self.chart.forward(points)
-        parts = _log_parts(values, self.shares, self.means, self.covariances)
+        parts = _log_parts(_products(values), self.shares, self.means, self.covariances)
         top = parts.max(axis=0)
         fitted = top + np.log(np.exp(parts - top).sum(axis=0)) + log_jacobian
         return np.logaddexp(fitted, math.log(1 - self.shares.sum()) + log_broad)
@@ -202,28 +202,46 @@ def _clustered(
     """The components' shares, means and covariances, and their mean covariance. `whole` is the cloud's."""
     count = int(np.clip(effective // (_PER_COMPONENT * len(whole)) + 1, 2, _MOST_COMPONENTS))
     shares, means = np.full(count, 1 / count), values[rng.choice(len(values), count, p=weights)]
-    covariances = np.tile(whole, (count, 1, 1))
+    covariances, products = np.tile(whole, (count, 1, 1)), _products(values)
+    (rows, columns), moments = _pairs(len(whole)), np.empty((count, *[len(whole) + 1] * 2))
     for _ in range(_ITERATIONS):
-        parts = _log_parts(values, shares, means, covariances)
+        parts = _log_parts(products, shares, means, covariances)
         parts = np.exp(parts - parts.max(axis=0))
         parts *= weights / parts.sum(axis=0)
-        shares = parts.sum(axis=1) + 1e-12
-        means = parts @ values / shares[:, None]
-        offsets = values - means[:, None]
-        scatter = (offsets.swapaxes(1, 2) * parts[:, None]) @ offsets
+        moments[:, rows, columns] = moments[:, columns, rows] = parts @ products.T
+        shares = moments[:, 0, 0] + 1e-12
+        means = moments[:, 0, 1:] / shares[:, None]
+        scatter = moments[:, 1:, 1:] - moments[:, 1:, :1] * means[:, None]
         usual, support = scatter.sum(axis=0) + 1e-3 * whole, effective * shares + _SHRINKAGE
         covariances = (effective * scatter + _SHRINKAGE * usual) / support[:, None, None]
     return shares, means, covariances, usual
 
 
-def _log_parts(values: Reals, shares: Reals, means: Reals, covariances: Reals) -> Reals:
+@cache
+def _pairs(dimensions: int) -> tuple[Integers, ...]:
+    """The first and the second member of each pair among 1 and the coordinates."""
+    return np.triu_indices(dimensions + 1)
+
+
+def _products(values: Reals) -> Reals:
+    """Of each of `_pairs`: (pair, point).
+
+    Every component's exponent and all of its moments are sums of these, so each takes one matrix product.
+    """
+    factors = np.vstack([np.ones(len(values)), *values.T])
+    return np.concatenate([factor * factors[k:] for k, factor in enumerate(factors)])
+
+
+def _log_parts(products: Reals, shares: Reals, means: Reals, covariances: Reals) -> Reals:
     """ln of each component's part of the density: (component, point)."""
     roots = np.linalg.cholesky(covariances)
     inverse = np.linalg.inv(roots)
-    unit = (np.concatenate(inverse) @ values.T).reshape(*means.shape, -1)
-    unit -= inverse @ means[..., None]
+    to_unit = np.concatenate([-inverse @ means[..., None], inverse], axis=2)
+    rows, columns = _pairs(means.shape[1])
+    exponents = (to_unit.swapaxes(1, 2) @ to_unit)[:, rows, columns] * np.where(rows == columns, -0.5, -1)
     log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2) * math.sqrt(2 * math.pi)).sum(axis=1)
-    return (np.log(shares) - log_volumes)[:, None] - 0.5 * np.einsum("kdp,kdp->kp", unit, unit)
+    exponents[:, 0] += np.log(shares) - log_volumes
+    return exponents @ products
 
 
 def _widened(covariance: Reals, power: float) -> Reals:

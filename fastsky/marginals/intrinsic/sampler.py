@@ -39,6 +39,7 @@ class WeightedDraws:
     """Every array is (draw, ...)."""
 
     points: Reals
+    parameters: Reals  # the same, as rows of `prior.COLUMNS`
     log_prior: Reals
     log_broad: Reals  # the density of the prior's broad draws
     log_mixture: Reals  # ln of the expected number of draws per unit volume
@@ -125,8 +126,8 @@ class Sampler:
     def target(self) -> Target:
         """The realisations in the pool. Their shares of the prior add up to one, on average."""
         members, prior = self.pool.members, self.setup.prior
-        values = np.repeat(prior.parameters(self.draws.points[members]), self.images, axis=0)
-        if prior.view:
+        values = np.repeat(self.draws.parameters[members], self.images, axis=0)
+        if self.images == 2:
             values[1::2] = mirrored(values[1::2])
         return replace(
             self._overlaps(0),
@@ -157,7 +158,7 @@ class Sampler:
         flat = tempered(draws.log_weights, min(FIT_TO * setup.prior.dimensions, len(draws.points) / 4))
         newest = slice(-len(self._curves[-1]), None)
         if flat[newest] @ (draws.errors[newest] > TOLERANCE**2) > _POOR_SHARE * flat[newest].sum():
-            pilot = setup.prior.parameters(draws.points[systematic(flat, PILOT, self.rng)])
+            pilot = draws.parameters[systematic(flat, PILOT, self.rng)]
             self.setup = replace(setup, binning=setup.binning.resolving(pilot))
         # The broad draws get as much as they explain of the posterior.
         broad = 1 - self._proposals[-1][0].shares.sum()
@@ -169,10 +170,8 @@ class Sampler:
     def _unweighed(self, points: Reals) -> WeightedDraws:
         prior, (log_curves, delays, errors) = self.setup.prior, np.zeros((3, len(points)))
         log_mixture, log_likelihood = np.full(len(points), -np.inf), np.zeros((len(points), self.images))
-        log_prior, log_broad = prior.log_density(points), prior.log_broad_density(points)
-        return WeightedDraws(
-            points, log_prior, log_broad, log_mixture, log_curves, log_likelihood, delays, errors
-        )
+        known = points, prior.parameters(points), prior.log_density(points), prior.log_broad_density(points)
+        return WeightedDraws(*known, log_mixture, log_curves, log_likelihood, delays, errors)
 
     def _round(self, proposal: Mixture, count: int) -> None:
         points, tried = proposal.within_prior(count, self.rng)
@@ -196,7 +195,7 @@ class Sampler:
             self._close()
             self._evaluator = Evaluator(setup, pool)
         draws.delays[index], draws.errors[index], curves = self._evaluator(
-            setup.prior.parameters(draws.points[index]), Curves.joined(self._curves).take(index), first
+            draws.parameters[index], Curves.joined(self._curves).take(index), first
         )
         draws.log_curves[index] = curves.log_weight
         found, self.job = weigh(
@@ -236,7 +235,7 @@ class Sampler:
         log.info("Evaluating %d draws again", len(poor))
         worst = poor[np.argsort(-draws.errors[poor] * weights[poor])[: PILOT // 2]]
         binning = max(self._finest, self.setup.binning, key=lambda each: each.nodes)
-        self._finest = binning.resolving(self.setup.prior.parameters(draws.points[worst]), share=0)
+        self._finest = binning.resolving(draws.parameters[worst], share=0)
         finer = replace(self.setup, binning=self._finest)
         for first in range(0, len(poor), most := self.pool.spare):
             self._evaluate(poor[first : first + most], finer)

@@ -81,7 +81,7 @@ class Setup:
     @property
     def dominant(self) -> bool:
         """Whether the model has neither harmonics nor precession. The kernel then samples the inclination."""
-        return self.prior.view is None
+        return self.binning.model.layout.dominant
 
     def around(self, pilot: Reals) -> Self:
         """With the first of these rows of `prior.COLUMNS` as the reference, and nodes that suit them all."""

@@ -26,11 +26,11 @@ _PUSHED = 0.2  # of the plain prior's posterior lies below our 90% interval, whe
 
 def warn_of_model(sampler: Sampler, found: Convergence, fit: Fit, distance: float) -> None:
     """`distance` is the posterior's mean, in Mpc."""
-    setup, points = sampler.setup, sampler.draws.points
-    warn_of_bounds(setup.prior, points, found.weights, setup.settings)
+    setup, parameters = sampler.setup, sampler.draws.parameters
+    warn_of_bounds(setup.prior, parameters, found.weights, setup.settings)
     if (error := _expansion_error(sampler, found)) > 4 * TOLERANCE:
         warn("expansion-error", f"The expansion over masses and spins is off by up to {error:.1g} in ln L.")
-    masses = setup.prior.parameters(points)[:, :2]
+    masses = parameters[:, :2]
     stars = found.weights @ masses[:, 0] < NEUTRON_STAR_MASS
     if setup.dominant and fit.snr > (_STARS_TOO_LOUD if stars else _TOO_LOUD):
         warn(
