@@ -1,11 +1,13 @@
 """Columns of numbers in a text file, as programs and spreadsheets write them."""
 
+import ctypes
 import re
 
 import numpy as np
 
 from fastsky.core.arrays import Reals
 from fastsky.core.errors import InputError
+from fastsky.core.libraries import address, compiled_library
 from fastsky.core.records import record
 from fastsky.files.text import Source, plain
 
@@ -25,18 +27,17 @@ class Columns:
 
 def parse_columns(text: str, name: Source) -> Columns:
     """Whatever precedes the first row of numbers is header. After it, any other text is an error."""
-    lines = plain(text).split("\n")
+    lines = plain(text).split("\n", _HEADER_LIMIT)  # the last holds all the rest
     first = next((i for i, line in enumerate(lines[:_HEADER_LIMIT]) if is_row(line)), None)
     if first is None:
         raise InputError(f"{name} holds no rows of only numbers. Check that it is the file you meant.")
     if first and re.fullmatch(_BROKEN_ROW, lines[first - 1][:_LINE_LIMIT].strip()):
         first -= 1  # so that it is reported, and not taken for a title
-    values: Reals
+    header, rows = [line for line in lines[:first] if line.strip(" \t,;|\"'")], "\n".join(lines[first:])
     try:
-        values = np.loadtxt(lines[first:], ndmin=2)
+        return Columns(header, _between_blanks(rows))
     except ValueError:
-        values = _parse_rows(lines, first, name)
-    return Columns([line for line in lines[:first] if line.strip(" \t,;|\"'")], values)
+        return Columns(header, _parse_rows(rows.split("\n"), first, name))
 
 
 def by_frequency(values: Reals, name: Source) -> Reals:
@@ -67,9 +68,24 @@ def is_row(line: str) -> bool:
         return False
 
 
-def _parse_rows(lines: list[str], first: int, name: Source) -> Reals:
+def _between_blanks(rows: str) -> Reals:
+    """Raises ValueError for any other layout. With NumPy alone, a fine spectrum takes as long as its map."""
+    if library := compiled_library("fastsky.files._decimals"):
+        text, columns, read = (
+            f"{rows}\n".encode(errors="replace"),
+            ctypes.c_ssize_t(),
+            library.fastsky_decimals,
+        )
+        values, read.restype = np.empty(len(text) // 2 + 1), ctypes.c_ssize_t
+        size, start = ctypes.c_ssize_t(len(text)), ctypes.c_void_p(address(values))
+        if count := read(text, size, start, ctypes.byref(columns)):
+            return values[:count].reshape(-1, columns.value).copy()
+    return np.loadtxt(rows.split("\n"), ndmin=2)
+
+
+def _parse_rows(lines: list[str], skipped: int, name: Source) -> Reals:
     rows: list[list[float]] = []
-    for number, line in enumerate(lines[first:], start=first + 1):
+    for number, line in enumerate(lines, start=skipped + 1):
         try:
             row = _numbers(line)
         except ValueError:
