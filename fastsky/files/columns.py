@@ -69,16 +69,13 @@ def is_row(line: str) -> bool:
 
 
 def _between_blanks(rows: str) -> Reals:
-    """Raises ValueError for any other layout. With NumPy alone, a fine spectrum takes as long as its map."""
+    """Raises ValueError for any other layout. NumPy alone would spend tens of ms on a fine spectrum."""
     if library := compiled_library("fastsky.files._decimals"):
-        text, columns, read = (
-            f"{rows}\n".encode(errors="replace"),
-            ctypes.c_ssize_t(),
-            library.fastsky_decimals,
-        )
-        values, read.restype = np.empty(len(text) // 2 + 1), ctypes.c_ssize_t
-        size, start = ctypes.c_ssize_t(len(text)), ctypes.c_void_p(address(values))
-        if count := read(text, size, start, ctypes.byref(columns)):
+        read, text = library.fastsky_decimals, f"{rows}\n".encode(errors="replace")
+        read.argtypes = ctypes.c_char_p, ctypes.c_ssize_t, ctypes.c_void_p, ctypes.c_void_p
+        read.restype = ctypes.c_ssize_t
+        values, columns = np.empty(len(text) // 2 + 1), ctypes.c_ssize_t()
+        if count := read(text, len(text), address(values), ctypes.byref(columns)):
             return values[:count].reshape(-1, columns.value).copy()
     return np.loadtxt(rows.split("\n"), ndmin=2)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import ks_2samp, multivariate_normal
 
-from fastsky.binaries.prior import BinaryPrior, mirrored
+from fastsky.binaries.prior import PLANE2, BinaryPrior, mirrored
 from fastsky.core.event import MASS_RANGE
 from fastsky.core.masses import chirp_mass
 from fastsky.marginals.intrinsic.pool import Pool
@@ -101,6 +101,17 @@ def test_a_mixtures_parts_are_gaussians_even_where_thin_and_far_apart():
         gaussian = multivariate_normal(mean / scales, covariance / np.outer(scales, scales))
         expected = np.log(share / scales.prod()) + gaussian.logpdf(values / scales)
         assert own == pytest.approx(expected, rel=1e-9, abs=1e-6)
+
+
+def test_a_proposal_fits_a_cloud_that_is_flat_in_one_coordinate():
+    rng = np.random.default_rng(4)
+    points = ISOTROPIC.broad_draws(3000, rng)
+    points[:, PLANE2] = 0.99
+    proposal = Mixture.fit(ISOTROPIC, points, np.zeros(len(points)), rng)
+    drawn = proposal.within_prior(2000, rng)[0]
+    flat = drawn[np.abs(drawn[:, PLANE2] - 0.99) < 1e-6]
+    densities = proposal.log_density(flat, ISOTROPIC.log_broad_density(flat))
+    assert len(flat) > 1800 and densities.std() < 4  # rounding alone could scatter them by hundreds
 
 
 def test_the_pool_keeps_each_members_own_series_and_the_sum_of_the_weights():

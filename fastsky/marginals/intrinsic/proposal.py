@@ -145,14 +145,14 @@ class Mixture:
         values = chart.forward(points)[0]
         mean, whole = weights @ values, np.cov(values.T, aweights=weights, bias=True)
         whole += 1e-6 * np.diag(np.diag(whole)) + 1e-18 * np.eye(dimensions)
-        shares, means, covariances, usual = _clustered(values, weights, effective, whole, rng)
+        shares, means, covariances, usual = _clustered(values - mean, weights, effective, whole, rng)
         wings, powers = np.transpose((*_WINGS, *[_FAR_WING] * explore))
         scale = (1 - max(broad, _LEAST_BROAD)) / (1 + wings.sum() + lone_shares.sum())
         spanning = [_widened(whole, power) for power in powers]
         return cls(
             chart,
             np.concatenate([shares / shares.sum(), wings, lone_shares]) * scale,
-            np.vstack([means, np.tile(mean, (len(wings), 1)), chart.forward(lone)[0]]),
+            np.vstack([mean + means, np.tile(mean, (len(wings), 1)), chart.forward(lone)[0]]),
             np.array([*_widened(covariances, _POWER), *spanning, *[usual / 2] * len(lone)]),
         )
 
@@ -190,7 +190,8 @@ class Mixture:
     def log_density(self, points: Reals, log_broad: Reals) -> Reals:
         """`log_broad` is the prior's `log_broad_density` at the points."""
         values, log_jacobian = self.chart.forward(points)
-        parts = _log_parts(_products(values), self.shares, self.means, self.covariances)
+        centre = np.average(self.means, axis=0, weights=self.shares)
+        parts = _log_parts(_products(values - centre), self.shares, self.means - centre, self.covariances)
         top = parts.max(axis=0)
         fitted = top + np.log(np.exp(parts - top).sum(axis=0)) + log_jacobian
         return np.logaddexp(fitted, math.log(1 - self.shares.sum()) + log_broad)
@@ -227,6 +228,7 @@ def _products(values: Reals) -> Reals:
     """Of each of `_pairs`: (pair, point).
 
     Every component's exponent and all of its moments are sums of these, so each takes one matrix product.
+    Those sums cancel, so the values must be centred on the cloud.
     """
     factors = np.vstack([np.ones(len(values)), *values.T])
     return np.concatenate([factor * factors[k:] for k, factor in enumerate(factors)])
