@@ -1,6 +1,6 @@
 """Today's code beside the last release: time, effective draws, and the scatter between seeds.
 
-    python -m benchmarks.speed.release [--commit d462ef4] [--repeats 15]
+    python -m benchmarks.speed.release [--commit d462ef4] [--repeats 36]
 
 The release is built from the git history. The two run in turn as whole processes, so use an idle machine.
 """
@@ -10,7 +10,7 @@ import json
 import sys
 import tempfile
 from contextlib import chdir
-from itertools import combinations
+from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, median
 
@@ -55,7 +55,7 @@ def runs(case: str, preset: str, seeds: int, folders: dict[str, Path], work: Pat
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--commit", default=RELEASE)
-    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("--repeats", type=int, default=36)
     arguments = parser.parse_args()
     require_data()
     with tempfile.TemporaryDirectory() as name:
@@ -79,7 +79,7 @@ def main() -> None:
                 ours["seconds"] / theirs["seconds"] for ours, theirs in zip(*both.values(), strict=True)
             )
             draws = (f"{fmean(each['draws'] for each in own):.0f}" for own in both.values())
-            pairs = (combinations([each["map"] for each in own[:5]], 2) for own in both.values())
+            pairs = (pairwise(each["map"] for each in [*own, own[0]]) for own in both.values())
             row(
                 *key,
                 f"{ratio:.2f}",

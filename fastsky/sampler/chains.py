@@ -69,10 +69,11 @@ def survey(
 def sample(problem: Problem, settings: SamplerSettings, start: KernelJob | None = None) -> Chains:
     """`start` is as for `adapt`."""
     started, engine = perf_counter(), Engine.of(settings)
-    # A step with harmonics costs four plain ones, and their realisations add more noise than the chains do.
-    # Where those peak apart, the count is in terms of total variation, which asks less of each sample.
+    # A step with harmonics costs four plain ones, so they get fewer: as many as keep the scatter between
+    # seeds within the last release's (`make release-study`). Where their realisations peak apart, the count
+    # is in terms of total variation, which asks less of each sample.
     wanted = settings.effective_samples or (
-        200_000 if problem.harmonics and not problem.peaks_apart else 500_000
+        300_000 if problem.harmonics and not problem.peaks_apart else 500_000
     )
     budget = settings.max_calls or 400 * max(wanted, 100_000)
     job, tally = adapt(problem, engine, min(max(wanted / 32, 5000), 200_000), start)

@@ -12,7 +12,7 @@ _LIMITS = {"effective_samples": 10**9, "max_calls": 4 * 10**11, "samples": 10**7
 class SamplerSettings:
     seed: int = 0
     threads: int | None = None  # None: OMP_NUM_THREADS, within the CPU affinity
-    effective_samples: int | None = None  # None: 5 x 10^5, or 2 x 10^5 with harmonics or precession
+    effective_samples: int | None = None  # None: 5 x 10^5, or 3 x 10^5 with harmonics or precession
     max_calls: int | None = None  # give up after this many proposals; None: 400 per effective sample
     samples: int = 10_000  # rows of the samples table
     kernel: str = "auto"
