@@ -72,7 +72,7 @@ CASES = {
     "harmonics+intrinsic": Case(replace(ALIGNED, approximant="IMRPhenomXHM"), MASSES, 500, 40),
     "precession+intrinsic": Case(TILTED, MASSES, 500, 40, runs=4),
     "thorough": Case(ALIGNED, {"marginalize": EVERYTHING, "realisations": 16384}, 1000, 72),
-    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 1000, 36, runs=4),
+    "precession+thorough": Case(TILTED, {"marginalize": EVERYTHING, **USUAL_ERRORS}, 1000, 72, runs=4),
 }
 
 
