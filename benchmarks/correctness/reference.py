@@ -137,13 +137,11 @@ def reference(
     posterior: Posterior, case: Case, effort: float, seed: int, kept: Path
 ) -> dict[str, np.ndarray]:
     """The pooled draws and each run's ln evidence. A finished run is read back, so a study can resume."""
-    runs = []
+    runs, sweeps = [], math.ceil(effort * case.sweeps)
     for run in range(case.runs):
-        path = kept.with_name(f"{kept.name}-effort{effort:g}-seed{seed}-run{run}.npz")
+        path = kept.with_name(f"{kept.name}-sweeps{sweeps}-seed{seed}-run{run}.npz")
         if not path.is_file():
-            found, evidence = Sampler(posterior, case.particles, seed + run).run(
-                math.ceil(effort * case.sweeps)
-            )
+            found, evidence = Sampler(posterior, case.particles, seed + run).run(sweeps)
             path.parent.mkdir(parents=True, exist_ok=True)
             np.savez(path, log_evidence=[evidence], **found)
         runs.append(np.load(path))
