@@ -70,7 +70,7 @@ def sample(problem: Problem, settings: SamplerSettings, start: KernelJob | None 
     """`start` is as for `adapt`."""
     started, engine = perf_counter(), Engine.of(settings)
     # A step with harmonics costs four plain ones, so they get fewer: as many as keep the scatter between
-    # seeds within the last release's (`make release-study`). Where their realisations peak apart, the count
+    # seeds near the last release's (`make release-study`). Where their realisations peak apart, the count
     # is in terms of total variation, which asks less of each sample.
     wanted = settings.effective_samples or (
         300_000 if problem.harmonics and not problem.peaks_apart else 500_000
