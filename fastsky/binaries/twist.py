@@ -15,7 +15,7 @@ import lalsimulation as lalsim
 import numpy as np
 
 from fastsky.core.arrays import Complexes, Integers, Reals
-from fastsky.core.libraries import address, compiled_library
+from fastsky.core.libraries import address, compiled_library, fields
 from fastsky.dsp.band import phasor
 from fastsky.models.modes import USUAL_MODES, Mode, options_for
 from fastsky.waveforms.generate import MEGAPARSEC, lal_sequence
@@ -29,9 +29,8 @@ _ORDERS, _TAPS, _TERMS = 4, 6, 3
 
 class _Arrays(ctypes.Structure):
     _fields_ = [
-        *((name, ctypes.c_ssize_t) for name in ("modes", "rows", "nodes", "known")),
-        *((name, ctypes.c_void_p) for name in ("orders", "polynomials", "first", "weights")),
-        *((name, ctypes.c_void_p) for name in ("untwisted", "turns", "views", "twisted")),
+        *fields(ctypes.c_ssize_t, "modes rows nodes known"),
+        *fields(ctypes.c_void_p, "orders polynomials first weights untwisted turns views twisted"),
     ]
 
 

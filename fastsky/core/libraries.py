@@ -16,6 +16,11 @@ def compiled_library(module: str) -> ctypes.CDLL | None:
         return None
 
 
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    """A structure's members of one type, from their names between blanks."""
+    return [(name, kind) for name in names.split()]
+
+
 def address(array: Any) -> int:
     """Where a NumPy array's values start. The caller must keep the array alive while a library uses it."""
     if not array.flags.c_contiguous:

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from fastsky.core.arrays import Reals
-from fastsky.core.libraries import compiled_library
+from fastsky.core.libraries import address, compiled_library
 
 
 def solve_toeplitz(column: Reals, target: Reals) -> Reals:
@@ -15,7 +15,7 @@ def solve_toeplitz(column: Reals, target: Reals) -> Reals:
     backwards[:], wanted[:] = column[::-1], target
     forward[0], reverse[-1], solution[0] = 1.0, 1.0, target[0] / column[0]
     if library := compiled_library("fastsky.dsp._levinson"):
-        library.fastsky_levinson(ctypes.c_ssize_t(len(column)), ctypes.c_void_p(rows.ctypes.data))
+        library.fastsky_levinson(ctypes.c_ssize_t(len(column)), ctypes.c_void_p(address(rows)))
     else:
         _recur(*rows)
     return solution

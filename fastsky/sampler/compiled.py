@@ -7,42 +7,38 @@ from functools import cache, partial
 from typing import Any
 
 from fastsky.core.arrays import Reals
-from fastsky.core.libraries import address, compiled_library
+from fastsky.core.libraries import address, compiled_library, fields
 from fastsky.sampler.job import CHAINS, KernelJob, Steps, Sums
 from fastsky.sampler.proposal import Categorical
 
 _WIDTHS = {"avx512": 16, "avx2": 8, "portable": 4}
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
 class _Categorical(ctypes.Structure):
-    _fields_ = [*_fields(c_void_p, "lookup log_weight"), ("size", c_uint64)]
+    _fields_ = [*fields(c_void_p, "lookup log_weight"), ("size", c_uint64)]
 
 
 class _KernelJob(ctypes.Structure):
     _fields_ = [
-        *_fields(c_void_p, "geometry series norms table"),
-        *_fields(c_int32, "detectors realisations mirrored times harmonics table_rows table_columns"),
+        *fields(c_void_p, "geometry series norms table"),
+        *fields(c_int32, "detectors realisations mirrored times harmonics table_rows table_columns"),
         ("taps", c_float * 16),
         ("carrier", c_float),
-        *_fields(c_float * 2, "window table_snr table_amplitude"),
-        *_fields(c_void_p, "cells lags"),
-        *_fields(_Categorical, "sky time realisation"),
+        *fields(c_float * 2, "window table_snr table_amplitude"),
+        *fields(c_void_p, "cells lags"),
+        *fields(_Categorical, "sky time realisation"),
         ("centre", c_float * 3),
-        *_fields(c_float, "first_time time_bin beta log_scale"),
+        *fields(c_float, "first_time time_bin beta log_scale"),
         ("loud", c_int32),
         ("seed", c_uint64),
-        *_fields(c_uint32, "first_step steps stride"),
+        *fields(c_uint32, "first_step steps stride"),
     ]
 
 
 class _Sums(ctypes.Structure):
     _fields_ = [
-        *_fields(c_void_p, "state kept accepted peak totals"),
-        *_fields(c_size_t, "first_bin first_realisation size"),
+        *fields(c_void_p, "state kept accepted peak totals"),
+        *fields(c_size_t, "first_bin first_realisation size"),
     ]
 
 

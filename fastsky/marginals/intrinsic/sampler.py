@@ -125,12 +125,12 @@ class Sampler:
 
     def target(self) -> Target:
         """The realisations in the pool. Their shares of the prior add up to one, on average."""
-        members, prior = self.pool.members, self.setup.prior
+        members, prior, target = self.pool.members, self.setup.prior, self._overlaps(0)
         values = np.repeat(self.draws.parameters[members], self.images, axis=0)
-        if self.images == 2:
+        if target.mirrored:
             values[1::2] = mirrored(values[1::2])
         return replace(
-            self._overlaps(0),
+            target,
             parameters={name: values[:, k] for k, name in enumerate(COLUMNS) if name in prior.varied},
             rough_log_likelihood=self.draws.log_likelihood[members].ravel(),
         )
