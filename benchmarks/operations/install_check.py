@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -32,6 +33,15 @@ def find_python(version: str) -> str:
     pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
     found = next(pyenv.glob(f"versions/{version}.*/bin/python"), None) or shutil.which(f"python{version}")
     return str(found or sys.exit(f"There is no Python {version}. Name the interpreters to try."))
+
+
+def check_libraries(scripts: Path, compiled: bool) -> None:
+    """They are optional, so an install succeeds even if one fails to build. A run would only be slower."""
+    build = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    for name in (module["name"] for module in build["ext-modules"]):
+        code = f"from fastsky.core.libraries import compiled_library as load; print(bool(load({name!r})))"
+        if run(scripts / "python", "-c", code, cwd=scripts).stdout.strip() != str(compiled):
+            sys.exit(f"{name} {'does not load' if compiled else 'loads, although there was no compiler'}.")
 
 
 def run_demo(scripts: Path, folder: Path, compiled: bool, pictures: bool) -> str:
@@ -75,6 +85,7 @@ def main() -> None:
                 again = ["--force-reinstall", "--no-deps", "--no-cache-dir"] if index else []
                 environment = dict(os.environ) | ({} if compiled else {"CC": str(work / "no-compiler")})
                 run(scripts / "pip", "install", "--no-compile", *again, source, cwd=work, env=environment)
+                check_libraries(scripts, compiled)
                 outcome = run_demo(scripts, Path(tempfile.mkdtemp(dir=work)), compiled, pictures=not index)
                 print(f"{version}, {form}: {outcome}", flush=True)
 

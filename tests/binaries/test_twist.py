@@ -46,7 +46,10 @@ def test_the_compiled_twist_is_its_twin(count, monkeypatch):
 @pytest.mark.parametrize(
     "mass1, mass2, ratio", [((80, 150), (8, 60), 2.4), ((30, 60), (10, 30), 2.0), ((8, 12), (1.2, 2), 1.2)]
 )
-def test_the_harmonics_are_lals(mass1, mass2, ratio):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_harmonics_are_lals(mass1, mass2, ratio, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr("fastsky.binaries.twist.compiled_library", lambda _: None)
     frequencies, binaries = Panels.over(Band(1 / 8, 160, 6000), ratio).frequencies, rows(mass1, mass2, 100)
     weights = np.gradient(frequencies) / [lalsim.SimNoisePSDaLIGOZeroDetHighPower(f) for f in frequencies]
     ours, theirs = MODEL.harmonics(binaries, frequencies), MODEL.from_lal(binaries, frequencies)
