@@ -112,6 +112,11 @@ class Feed:
         self._listing.cancel()
         self._estimation.cancel()
 
+    def forget(self) -> None:
+        """For a fork, whose copy of the strain and spectra would outlast ours."""
+        self.blocks.clear()
+        self._estimates.clear()
+
     def strain(self, name: str, span: Span) -> Strain:
         """The samples held in the span, with NaN where a frame is missing. Some must be held."""
         blocks = self.blocks[name]

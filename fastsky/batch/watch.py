@@ -85,6 +85,8 @@ class Watcher:
         exits.enter_context(keeping_child())  # for the feed's frames
         self._feed = Feed(finder.shared, recipe.settings, hold=Stage.FIRST in recipes)
         exits.callback(self._feed.close)
+        for pool in self._pools.values():  # for the workers that replace these
+            pool.on_idle = self._feed.forget
         self._planners = {key: Planner(recipes[key], finder.shared, self._feed.listings) for key in recipes}
 
     def step(self) -> None:

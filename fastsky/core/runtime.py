@@ -101,6 +101,7 @@ def _keep_freed_memory() -> None:
 
 def return_freed_memory() -> None:
     """For a process that falls idle, which would otherwise stay as large as its largest job made it."""
+    gc.collect()  # Python counts objects, not bytes, so it can leave large arrays in a cycle for hours
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(ctypes.c_size_t(0))
 

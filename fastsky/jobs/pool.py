@@ -65,6 +65,8 @@ class WorkerPool:
 
     def __init__(self, work: Work, ledger: Ledger, cores: int | None = None, pausable: bool = False) -> None:
         self.waiting: OrderedDict[str, Job] = OrderedDict()  # by key, so a newer job takes an older's place
+        # What a worker calls when it falls idle, to let go of what it inherited and does not need.
+        self.on_idle: Callable[[], None] = lambda: None
         self._work, self._ledger, self._cores = work, ledger, cores or allowed_threads()
         self._workers: list[_Worker] = []
         self._pausable, self._paused = pausable, False
@@ -178,7 +180,7 @@ class WorkerPool:
         return self._new_worker()
 
     def _new_worker(self) -> _Worker:
-        self._workers.append(_Worker(Child(partial(_serve, self._work), group=self._pausable)))
+        self._workers.append(_Worker(Child(partial(_serve, self._work, self.on_idle), group=self._pausable)))
         return self._workers[-1]
 
 
@@ -193,7 +195,7 @@ def _result_of(worker: _Worker) -> Result:
     return Result(worker.job, record, worker.ended)
 
 
-def _serve(work: Work, pipe: Pipe) -> None:
+def _serve(work: Work, on_idle: Callable[[], None], pipe: Pipe) -> None:
     def publish(result: Mapping[str, Any]) -> None:
         pipe.send((Record.of(job, DONE, result), False))
         pipe.receive()  # the ledger is at work in the job's folders until then
@@ -202,6 +204,7 @@ def _serve(work: Work, pipe: Pipe) -> None:
         log.setLevel(logging.ERROR)  # a warning belongs in its job's result, where it has a name
     while True:
         if not readable([pipe], _IDLE_SECONDS):
+            on_idle()
             return_freed_memory()
         job, threads, stage = pipe.receive()
         try:

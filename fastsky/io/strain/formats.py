@@ -25,7 +25,8 @@ def read_files(jobs: Sequence[tuple[Path, Request]]) -> list[list[Piece] | Damag
             else:
                 results[place] = _read(kind, path, request)
         except DamagedFileError as error:
-            results[place] = error
+            # Its traceback, or its context's, would tie every caller's strain into a reference cycle.
+            results[place] = DamagedFileError(path, str(error))
     results |= zip(frames, _read_frames(list(frames.values())), strict=True)
     return [results[place] for place in range(len(jobs))]
 
