@@ -1,9 +1,11 @@
 """Strain in each format, joined over files, with gaps and vetoes."""
 
+import gc
 import gzip
 import os
 import random
 import tracemalloc
+import weakref
 
 import h5py
 import lalframe
@@ -328,6 +330,26 @@ def test_damaged_frames_are_refused_without_noise(tmp_path, capfd):
         path.write_bytes(data)
         assert "a.gwf is a damaged" in refusal(read, path)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("kept", [0, 1000])
+@pytest.mark.parametrize("kind", ["gwf", "hdf5"])
+def test_strain_with_a_damaged_file_is_freed_as_soon_as_it_is_dropped(tmp_path, kind, kept):
+    if kind == "gwf":
+        write_seconds(tmp_path, "H1", range(8))
+    else:
+        for second in range(8):
+            write_gwosc(tmp_path, "H1", second, second + 1)
+    os.truncate(next(tmp_path.glob(f"*-{START + 3}-1.{kind}")), kept)
+    gc.disable()
+    try:
+        strain = read(tmp_path)["H1"]
+        assert_holds(strain, missing=[3])
+        held = weakref.ref(strain.samples)
+        del strain
+        assert held() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("kind", ["gwf", "hdf5", "text", "cache"])

@@ -140,10 +140,34 @@ def swell(_payload, _slot):
     return {"pid": os.getpid(), "megabytes": own_megabytes(os.getpid())}
 
 
+def swell_in_a_cycle(_payload, _slot):
+    cycle = [b"x" * 100_000_000]
+    cycle.append(cycle)
+    return {"pid": os.getpid(), "megabytes": own_megabytes(os.getpid())}
+
+
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is trimmed")
-def test_an_idle_worker_gives_its_memory_back(tmp_path, monkeypatch):
+@pytest.mark.parametrize("work", [swell, swell_in_a_cycle])
+def test_an_idle_worker_gives_its_memory_back(tmp_path, monkeypatch, work):
     monkeypatch.setattr("fastsky.jobs.pool._IDLE_SECONDS", 0.01)
-    with Ledger(tmp_path) as ledger, WorkerPool(swell, ledger, 1) as pool:
+    with Ledger(tmp_path) as ledger, WorkerPool(work, ledger, 1) as pool:
         pool.submit(Job("large", "1", None))
         busy = pool.store(pool.step()[0]).result
         until(lambda: own_megabytes(busy["pid"]) < busy["megabytes"] - 70)
+
+
+def test_an_idle_worker_lets_go_of_what_it_inherited(tmp_path, monkeypatch):
+    monkeypatch.setattr("fastsky.jobs.pool._IDLE_SECONDS", 0.01)
+    inherited = ["strain"]
+
+    def forget():
+        inherited.clear()
+        (tmp_path / "idle").touch()
+
+    with Ledger(tmp_path) as ledger, WorkerPool(lambda *_: {"held": inherited}, ledger, 1) as pool:
+        pool.on_idle = forget
+        pool.start_workers()
+        until((tmp_path / "idle").exists)
+        pool.submit(Job("later", "1", None))
+        assert pool.store(pool.step()[0]).result == {"held": []}
+    assert inherited == ["strain"]
